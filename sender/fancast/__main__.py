@@ -1,0 +1,3 @@
+from fancast.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,69 @@
+"""Finds and explains fancast's packets in a capture file. Needs scapy."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from scapy.error import Scapy_Exception
+from scapy.layers.inet import UDP
+from scapy.layers.inet6 import IPerror6, IPv6
+from scapy.packet import Packet
+from scapy.utils import PcapReader
+
+from fancast.errors import InputError
+from fancast.wire import ipv6, layers, meadcast, ports
+from fancast.wire.ipv6 import IcmpType, MalformedError
+from fancast.wire.meadcast import Kind
+
+
+def explain(path: str, routing_type: int) -> Iterator[dict[str, Any] | None]:
+    """A report for each packet in the file, or None where it is not ours."""
+    layers.accept_routing_type(routing_type)
+    try:
+        reader = PcapReader(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (Scapy_Exception, EOFError):
+        raise InputError(f"{path} is not a pcap or pcapng file") from None
+    with reader:
+        for frame in reader:
+            yield _explain_frame(frame, routing_type) if IPv6 in frame else None
+
+
+def _explain_frame(frame: Packet, routing_type: int) -> dict[str, Any] | None:
+    outer = frame[IPv6]
+    packet = frame.getlayer(IPerror6) or outer
+    # A header that is cut short makes no layer, so the bytes decide what is ours.
+    offset = ipv6.find_routing_header(packet.original)
+    if offset is None or not meadcast.matches(packet.original[offset:], routing_type):
+        return None
+
+    report: dict[str, Any] = {"protocol": "meadcast", "source": outer.src, "destination": outer.dst}
+    if packet is not outer:
+        report["icmpv6"] = IcmpType(packet.underlayer.type).name.lower().replace("_", " ")
+    try:
+        header = meadcast.Header.unpack(packet.original[offset:], routing_type)
+    except MalformedError as error:
+        return report | {"malformed": str(error)}
+    return report | _explain_header(header, packet[layers.Meadcast].payload)
+
+
+def _explain_header(header: meadcast.Header, rest: Packet) -> dict[str, Any]:
+    report: dict[str, Any] = {"kind": header.kind.name.lower(), "hop_count": header.hop_count}
+    if header.kind in (Kind.REQUEST, Kind.RESPONSE):
+        return report | {"target": str(header.addresses[0]), "nonce": f"{header.delivery:016x}"}
+
+    routers, marked = meadcast.marked(header.router_tags), meadcast.marked(header.delivery)
+    entries: list[dict[str, Any]] = [
+        {"address": str(address), "router": index in routers, "marked": index in marked}
+        for index, address in enumerate(header.addresses)
+    ]
+    # A quote or a short snapshot may end before the ports. Any option type is taken for them.
+    data = bytes(rest)
+    with contextlib.suppress(MalformedError):
+        slots = ports.unpack(data, len(entries), int.from_bytes(data[2:3]))
+        for entry, slot in zip(entries, slots, strict=True):
+            entry["depth" if entry["router"] else "port"] = slot
+    if udp := rest.getlayer(UDP):
+        report |= {"source_port": udp.sport, "payload_bytes": udp.len - ipv6.UDP_HEADER_LEN}
+    return report | {"entries": entries}

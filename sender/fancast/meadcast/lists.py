@@ -1,0 +1,79 @@
+"""Cuts the tree into address lists that fit a packet (sections IV-C and VI-F)."""
+
+import bisect
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from ipaddress import IPv6Address
+from typing import NamedTuple
+
+from fancast.meadcast.tree import Chain
+
+
+class Leaf(NamedTuple):
+    """A member, under the routers that lead to it. Sorted, leaves stand in pre-order."""
+
+    chain: Chain
+    address: IPv6Address
+    port: int
+
+
+class Entry(NamedTuple):
+    address: IPv6Address
+    is_router: bool
+    slot: int  # a receiver's port, or a router's depth
+
+
+def cut(leaves: Iterable[Leaf], capacity: int, min_receivers: int) -> Iterator[list[Entry]]:
+    """Lists of at most `capacity` entries. A leaf that none of them holds is left to unicast."""
+    for group in _groups(leaves):
+        start = 0
+        while start < len(group):
+            window = group[start : start + capacity]
+            count = _most_that_fit(window, capacity, min_receivers)
+            if count >= min_receivers:
+                yield arrange(window[:count], min_receivers)
+                start += count
+            else:
+                start += 1
+
+
+def _groups(leaves: Iterable[Leaf]) -> Iterable[list[Leaf]]:
+    """Leaves that may share a list: they have the same root, and no address twice."""
+    groups: dict[tuple[IPv6Address, int], list[Leaf]] = defaultdict(list)
+    repeats: Counter[IPv6Address] = Counter()
+    for leaf in sorted(leaves):
+        groups[leaf.chain[0], repeats[leaf.address]].append(leaf)
+        repeats[leaf.address] += 1
+    return groups.values()
+
+
+def _most_that_fit(window: Sequence[Leaf], capacity: int, min_receivers: int) -> int:
+    counts = range(1, len(window) + 1)
+    return bisect.bisect(counts, capacity, key=lambda n: len(arrange(window[:n], min_receivers)))
+
+
+def arrange(
+    leaves: Sequence[Leaf], min_receivers: int, level: int = 0, depth: int = 0
+) -> list[Entry]:
+    """The list for sorted leaves that share their chain up to `level`.
+
+    A router with too few receivers behind it is left out, and the one above serves them
+    (greedy unicast). So is one that would only pass the packet on.
+    """
+    own: list[Leaf] = []
+    subtrees: list[list[Leaf]] = []
+    for child, group in itertools.groupby(leaves, lambda leaf: leaf.chain[level + 1 : level + 2]):
+        behind = list(group)
+        if child and len(behind) >= min_receivers:
+            subtrees.append(behind)
+        else:
+            own += behind
+    if not own and len(subtrees) == 1:
+        return arrange(leaves, min_receivers, level + 1, depth)
+
+    entries = [Entry(leaves[0].chain[level], True, depth)]
+    entries += [Entry(leaf.address, False, leaf.port) for leaf in own]
+    for subtree in subtrees:
+        entries += arrange(subtree, min_receivers, level + 1, depth + 1)
+    return entries

@@ -1,0 +1,11 @@
+"""The protocols that a sender can speak."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fancast import meadcast
+from fancast.scheme import Host, Scheme
+
+SCHEMES: dict[str, Callable[[Host, dict[str, Any]], Scheme]] = {
+    "meadcast": meadcast.create,
+}

@@ -1,0 +1,120 @@
+"""What a protocol gives the sender. A scheme does no I/O, and is told the time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address
+from typing import NamedTuple, Protocol
+
+from fancast.endpoint import Address, Endpoint
+from fancast.wire.ipv6 import UdpTemplate
+
+
+class Route(NamedTuple):
+    """How this host would reach an address."""
+
+    source: IPv6Address
+    mtu: int
+
+
+@dataclass(frozen=True)
+class Host:
+    """The sending host, as far as a scheme needs to know it."""
+
+    port: int
+    route: Callable[[IPv6Address], Route | None]
+    hop_limit: int = 64
+    traffic_class: int = 0
+
+
+class Incoming(NamedTuple):
+    """A packet for this host, from the header that `next_header` names."""
+
+    next_header: int
+    source: IPv6Address
+    data: bytes
+
+
+class Outgoing(NamedTuple):
+    destination: IPv6Address
+    packet: bytes
+
+
+class Shared(NamedTuple):
+    """One packet that routers copy to several members."""
+
+    destination: IPv6Address
+    template: UdpTemplate
+    members: tuple[Endpoint, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a datagram of some size reaches every member once."""
+
+    shared: list[Shared]
+    unicast: list[Endpoint]
+    # Unicast too, in fragments no larger than a path MTU that the kernel may not know.
+    fragmented: list[tuple[Endpoint, int]] = field(default_factory=list)
+
+
+@dataclass
+class Branch:
+    """A fancast router, its distance in such routers, and what lies behind it."""
+
+    router: IPv6Address
+    distance: int
+    receivers: list[Address] = field(default_factory=list)
+    branches: list["Branch"] = field(default_factory=list)
+
+
+@dataclass
+class Tree:
+    """The network as the sender sees it. `receivers` have no fancast router on their way."""
+
+    receivers: list[Address] = field(default_factory=list)
+    branches: list[Branch] = field(default_factory=list)
+
+    def render(self, name: Callable[[Address], str] = str, *, compact: bool = False) -> str:
+        """`compact` puts a router's receivers on one line."""
+        return "\n".join(["sender", *_lines(self, name, compact)])
+
+
+def _lines(node: Tree | Branch, name: Callable[[Address], str], compact: bool) -> Iterator[str]:
+    note = "  (unicast)" if isinstance(node, Tree) else ""
+    names = [name(address) for address in node.receivers]
+    children = [[text + note] for text in ([" ".join(names)] if compact and names else names)]
+    children += [
+        [
+            f"{name(branch.router)}  (router, distance {branch.distance})",
+            *_lines(branch, name, compact),
+        ]
+        for branch in node.branches
+    ]
+    for number, (first, *rest) in enumerate(children, start=1):
+        fork, stem = ("└─ ", "   ") if number == len(children) else ("├─ ", "│  ")
+        yield fork + first
+        yield from (stem + line for line in rest)
+
+
+class Scheme(Protocol):
+    # Goes up whenever layout() may have a new answer.
+    revision: int
+
+    def add(self, member: Endpoint, now: float) -> None: ...
+
+    def remove(self, member: Endpoint, now: float) -> None: ...
+
+    def receive(self, packet: Incoming, now: float) -> None: ...
+
+    def poll(self, now: float) -> list[Outgoing]:
+        """Does what is due, and returns the control packets to send."""
+
+    def deadline(self) -> float | None:
+        """When poll() next has work."""
+
+    def ready(self) -> bool:
+        """Whether the network's answer for every member is known and in use."""
+
+    def layout(self, size: int) -> Layout: ...
+
+    def tree(self) -> Tree: ...

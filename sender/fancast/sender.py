@@ -1,0 +1,270 @@
+"""The sender: sockets, a clock and a thread around a protocol's scheme."""
+
+import contextlib
+import dataclasses
+import functools
+import logging
+import os
+import selectors
+import socket
+import threading
+import time
+from ipaddress import IPv6Address
+from typing import Any, NamedTuple, Self
+
+from fancast import sockets
+from fancast.endpoint import Address, Endpoint, parse_port, receiver, resolve
+from fancast.errors import FancastError, InputError, check_range
+from fancast.protocols import SCHEMES
+from fancast.scheme import Host, Layout, Tree
+from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, UdpTemplate, ones_complement_sum
+
+log = logging.getLogger("fancast")
+
+_Sockaddr = tuple[str, int, int, int]
+_CACHED_SIZES = 4096
+
+
+@dataclasses.dataclass
+class Statistics:
+    datagrams: int = 0
+    shared_packets: int = 0  # packets that routers copy
+    unicast_packets: int = 0
+    errors: int = 0  # unicast packets that the kernel refused
+
+
+class _Batch(NamedTuple):
+    """A layout, in the form that the sockets take."""
+
+    shared: list[tuple[UdpTemplate, tuple[str, int], list[_Sockaddr]]]
+    unicast: list[_Sockaddr]
+    fragmented: list[tuple[_Sockaddr, int]]
+
+
+class Sender:
+    """Sends each datagram to every member, with as few packets as the network allows.
+
+    Every method may be called from any thread. `options` belong to the protocol, and are
+    listed in docs/library.md.
+    """
+
+    def __init__(
+        self,
+        protocol: str = "meadcast",
+        *,
+        source: tuple[str | Address, int] = ("::", 0),
+        hop_limit: int = 64,
+        dscp: int = 0,
+        **options: Any,
+    ) -> None:
+        if protocol not in SCHEMES:
+            raise InputError(f"unknown protocol {protocol!r}: choose from {', '.join(SCHEMES)}")
+        check_range("hop_limit", hop_limit, 1, 255)
+        check_range("dscp", dscp, 0, 63)
+        local = Endpoint(resolve(source[0]), parse_port(source[1], lowest=0))
+
+        self._changed = threading.Condition()
+        self._members: dict[Endpoint, _Sockaddr] = {}
+        self._by_size: dict[int, _Batch] = {}
+        self._by_layout: dict[int, tuple[Layout, _Batch]] = {}
+        self._revision = 0
+        self._statistics = Statistics()
+        self._reported: set[int | None] = set()
+        self._closed = False
+
+        with contextlib.ExitStack() as stack:
+            self._udp = stack.enter_context(sockets.unicast_socket(local, hop_limit, dscp << 2))
+            route = functools.partial(sockets.route, local)
+            self._scheme = SCHEMES[protocol](Host(self.port, route, hop_limit, dscp << 2), options)
+            self._raw = self._start(local, stack)
+            self._resources = stack.pop_all()
+
+    def _start(self, local: Endpoint, stack: contextlib.ExitStack) -> sockets.RawSockets | None:
+        try:
+            raw = sockets.RawSockets(local)
+        except PermissionError:
+            log.warning("no CAP_NET_RAW, so sending by unicast. Grant it to have routers copy.")
+            return None
+        stack.callback(raw.close)
+        self._doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
+        stack.callback(os.close, self._doorbell)
+        thread = threading.Thread(target=self._work, args=(raw,), name="fancast", daemon=True)
+        thread.start()
+        stack.callback(thread.join)
+        return raw
+
+    @property
+    def port(self) -> int:
+        """The UDP source port that receivers see."""
+        return int(self._udp.getsockname()[1])
+
+    @property
+    def can_replicate(self) -> bool:
+        """False without CAP_NET_RAW: every member is then served by unicast."""
+        return self._raw is not None
+
+    @property
+    def members(self) -> list[Endpoint]:
+        with self._changed:
+            return list(self._members)
+
+    @property
+    def statistics(self) -> Statistics:
+        return dataclasses.replace(self._statistics)
+
+    def tree(self) -> Tree:
+        """The routers found so far, and the members behind each."""
+        with self._changed:
+            return self._scheme.tree()
+
+    def add(self, address: str | Address, port: int) -> None:
+        """The next datagram reaches this member. Adding it twice is the same as once."""
+        member = receiver(address, port)
+        sockaddr = member.sockaddr()
+        with self._changed:
+            self._check_open()
+            if member not in self._members:
+                self._members[member] = sockaddr
+                self._scheme.add(member, time.monotonic())
+                self._follow_scheme()
+                self._wake()
+
+    def remove(self, address: str | Address, port: int) -> None:
+        """No later send() reaches this member. Removing a stranger does nothing."""
+        member = receiver(address, port)
+        with self._changed:
+            self._check_open()
+            if self._members.pop(member, None):
+                self._scheme.remove(member, time.monotonic())
+                self._follow_scheme()
+                self._wake()
+
+    def wait_ready(self, timeout: float | None = None) -> bool:
+        """Waits until discovery has finished for every member. False if the time ran out."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._closed or self._ready(), timeout)
+            self._check_open()
+            return self._ready()
+
+    def send(self, payload: bytes | bytearray | memoryview) -> None:
+        """Sends one datagram. A member that cannot be reached is counted, and holds up no other."""
+        data = payload if type(payload) is bytes else memoryview(payload).tobytes()
+        # No lock is taken here, so discovery and sending do not wait for each other.
+        batch = self._by_size.get(len(data)) or self._batch_for(len(data))
+        self._statistics.datagrams += 1
+        if batch.shared and self._raw:
+            total = ones_complement_sum(data)
+            for template, destination, members in batch.shared:
+                try:
+                    self._raw.out.sendto(template.fill(data, total), destination)
+                except OSError:
+                    self._unicast(data, members)
+                else:
+                    self._statistics.shared_packets += 1
+        if batch.unicast:
+            self._unicast(data, batch.unicast)
+        for member, mtu in batch.fragmented:
+            self._udp.setsockopt(socket.IPPROTO_IPV6, sockets.IPV6_MTU, mtu)
+            self._unicast(data, [member])
+            self._udp.setsockopt(socket.IPPROTO_IPV6, sockets.IPV6_MTU, 0)
+
+    def close(self) -> None:
+        with self._changed:
+            if self._closed:
+                return
+            self._closed = True
+            self._by_size = {}
+            self._wake()
+            self._changed.notify_all()
+        self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise FancastError("the sender is closed")
+
+    def _ready(self) -> bool:
+        return self._raw is None or self._scheme.ready()
+
+    def _wake(self) -> None:
+        if self._raw:
+            os.eventfd_write(self._doorbell, 1)
+
+    def _unicast(self, data: bytes, members: list[_Sockaddr]) -> None:
+        for member in members:
+            try:
+                self._udp.sendto(data, member)
+            except OSError as error:
+                self._check_open()
+                self._statistics.errors += 1
+                if error.errno not in self._reported:
+                    self._reported.add(error.errno)
+                    log.warning("cannot send to %s: %s", member[0], error.strerror)
+            else:
+                self._statistics.unicast_packets += 1
+
+    def _batch_for(self, size: int) -> _Batch:
+        if size > MAX_UDP_PAYLOAD:
+            raise InputError(f"a datagram holds at most {MAX_UDP_PAYLOAD} bytes, not {size}")
+        with self._changed:
+            self._check_open()
+            layout = self._scheme.layout(size)
+            # Many sizes share a layout. Holding it keeps its id() from being reused.
+            if id(layout) not in self._by_layout:
+                self._by_layout[id(layout)] = (layout, self._prepare(layout))
+            if len(self._by_size) >= _CACHED_SIZES:
+                self._by_size = {}
+            batch = self._by_size[size] = self._by_layout[id(layout)][1]
+            return batch
+
+    def _prepare(self, layout: Layout) -> _Batch:
+        sockaddr = self._members
+        return _Batch(
+            [
+                (template, _raw_sockaddr(destination), [sockaddr[member] for member in members])
+                for destination, template, members in layout.shared
+            ],
+            [sockaddr[member] for member in layout.unicast],
+            [(sockaddr[member], mtu) for member, mtu in layout.fragmented],
+        )
+
+    def _follow_scheme(self) -> None:
+        """A datagram uses one batch from start to end, so a switch loses and doubles none."""
+        if self._revision != self._scheme.revision:
+            self._revision = self._scheme.revision
+            self._by_size, self._by_layout = {}, {}
+        self._changed.notify_all()
+
+    def _work(self, raw: sockets.RawSockets) -> None:
+        with selectors.DefaultSelector() as selector:
+            for source in (*raw.listeners, self._doorbell):
+                selector.register(source, selectors.EVENT_READ)
+            while not self._closed:
+                selector.select(self._turn(raw))
+                with contextlib.suppress(BlockingIOError):
+                    os.eventfd_read(self._doorbell)
+
+    def _turn(self, raw: sockets.RawSockets) -> float | None:
+        """One round of control traffic. Returns how long nothing more is due."""
+        incoming = list(raw.receive())
+        with self._changed:
+            now = time.monotonic()
+            for packet in incoming:
+                self._scheme.receive(packet, now)
+            outgoing = self._scheme.poll(now)
+            deadline = self._scheme.deadline()
+            self._follow_scheme()
+        for destination, data in outgoing:
+            # A request that cannot leave is as good as lost, and schemes expect loss.
+            with contextlib.suppress(OSError):
+                raw.out.sendto(data, socket.MSG_DONTWAIT, _raw_sockaddr(destination))
+        return None if deadline is None else max(0.0, deadline - time.monotonic())
+
+
+def _raw_sockaddr(address: IPv6Address) -> tuple[str, int]:
+    return (str(address), 0)

@@ -1,0 +1,1 @@
+"""Codecs for everything that fancast puts on the wire."""
