@@ -1,0 +1,126 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Step 2: who may have copies made, and how many. Where copies may go is
+ * decided with their next hops, in route_copy().
+ */
+#pragma once
+
+#include "nexthop.h"
+
+enum {
+	MAX_SENDERS = 8192,
+};
+
+/* Only a sender that passed the checks gets an entry, so forged sources
+ * cannot push a real one out.
+ */
+struct sender {
+	u64 checked_until;
+	u32 checked_epoch;
+	u32 checked_ifindex;
+
+	/* Rate limits: the time up to which each is spent. */
+	u64 copies;
+	u64 replies;
+	u64 reflections;
+};
+
+BPF_TABLE("lru_hash", struct address, struct sender, senders, MAX_SENDERS);
+
+/* The generic cell rate algorithm: a token bucket in one word. */
+static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now, u64 items)
+{
+	u64 cost = (items * limit->cost) >> COST_SHIFT;
+	u64 until = READ_ONCE(*spent);
+
+	if ((until > now ? until - now : 0) + cost > limit->burst)
+		return false;
+	if (until < now)
+		*spent = now + cost;
+	else
+		__sync_fetch_and_add(spent, cost);
+	return true;
+}
+
+static __always_inline enum outcome check_reverse_path(struct trip *trip)
+{
+	const struct packet *pkt = trip->pkt;
+	u32 mode = trip->settings->reverse_path;
+	struct bpf_fib_lookup fib;
+
+	/* As an output lookup, this prefers the ingress port among equal routes. */
+	long result = fib_lookup(trip, &fib, &trip->settings->address, &pkt->ip.src,
+				 sizeof(struct ip6), BPF_FIB_LOOKUP_OUTPUT);
+
+	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
+		return OUTCOME_FORWARDING_OFF;
+	if (mode == REVERSE_PATH_OFF)
+		return PROCEED;
+	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
+		return OUTCOME_REVERSE_PATH;
+	if (mode == REVERSE_PATH_STRICT && fib.ifindex != pkt->ifindex)
+		return OUTCOME_REVERSE_PATH;
+	return PROCEED;
+}
+
+static __always_inline enum outcome check_sender(struct trip *trip)
+{
+	struct packet *pkt = trip->pkt;
+	u16 epoch = READ_ONCE(trip->settings->epoch);
+	struct sender fresh = {}, *sender;
+	struct prefix prefix;
+	enum outcome outcome;
+
+	host_prefix(&prefix, &pkt->ip.src);
+	if (!address_is_routable(&pkt->ip.src) || !allow_senders.lookup(&prefix))
+		return OUTCOME_SENDER_DENIED;
+	outcome = check_reverse_path(trip);
+	if (outcome)
+		return outcome;
+
+	senders.insert(&pkt->ip.src, &fresh);
+	sender = senders.lookup(&pkt->ip.src);
+	if (!sender)
+		return OUTCOME_INTERNAL_ERROR;
+	sender->checked_ifindex = pkt->ifindex;
+	sender->checked_epoch = epoch;
+	sender->checked_until = trip->pkt->now + CACHE_LIFETIME;
+	trip->sender = sender;
+	return PROCEED;
+}
+
+static __always_inline enum outcome admit(struct trip *trip)
+{
+	struct packet *pkt = trip->pkt;
+	struct sender *sender;
+
+	if (pkt->ip.hop_limit <= 1)
+		return OUTCOME_HOP_LIMIT;
+
+	sender = senders.lookup(&pkt->ip.src);
+	if (!sender || sender->checked_until <= trip->pkt->now ||
+	    sender->checked_epoch != trip->settings->epoch ||
+	    sender->checked_ifindex != pkt->ifindex)
+		return check_sender(trip);
+	trip->sender = sender;
+	return PROCEED;
+}
+
+/* Called by the back end that will send the copies, so they are paid for once. */
+static __always_inline bool admit_copies(struct trip *trip)
+{
+	return take(&trip->sender->copies, &trip->settings->copies, trip->pkt->now,
+		    trip->plan->count);
+}
+
+static __always_inline bool admit_reply(struct trip *trip)
+{
+	return take(&trip->sender->replies, &trip->settings->replies, trip->pkt->now, 1);
+}
+
+static __always_inline bool admit_reflection(struct trip *trip)
+{
+	struct sender *sender = senders.lookup(&trip->pkt->ip.src);
+
+	return sender &&
+	       take(&sender->reflections, &trip->settings->reflections, trip->pkt->now, 1);
+}

@@ -1,0 +1,225 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Step 4 on XDP, which cannot clone but can broadcast.
+ *
+ * A broadcast makes one copy per entry of a device map, and a port may be
+ * entered many times. So each shape of plan (so many copies on this port, so
+ * many on that) has its own device map, which the agent builds when the shape
+ * is first seen. The frame carries its plan's serial number in place of its
+ * Ethernet addresses; egress_rewrite() finds the plan by it, and turns the
+ * frame into the next copy that is due on its port.
+ */
+#pragma once
+
+#include "admit.h"
+#include "count.h"
+#include "order.h"
+#include "rewrite.h"
+
+enum {
+	MAX_SHAPES = 1024,
+	NO_COPY = 255,
+};
+
+BPF_XDP_REDIRECT_MAP("devmap", struct bpf_devmap_val, shapes_inner, MAX_COPIES);
+BPF_HASH_OF_MAPS(shapes, struct shape, "shapes_inner", MAX_SHAPES);
+BPF_RINGBUF_OUTPUT(new_shapes, 16);
+BPF_PERCPU_ARRAY(plan_serial, u32, 1);
+
+static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
+{
+	return (struct frame){ (void *)(long)READ_ONCE(xdp->data),
+			       (void *)(long)READ_ONCE(xdp->data_end) };
+}
+
+static __always_inline u32 *next_serial(void)
+{
+	u32 zero = 0;
+
+	return plan_serial.lookup(&zero);
+}
+
+/* Finds the plan's shape, and chains the copies of each port in order. */
+static __always_inline bool xdp_arrange(struct plan *plan)
+{
+	__builtin_memset(&plan->shape, 0, sizeof(plan->shape));
+	for (u64 i = 0; i < XDP_SLOTS / sizeof(u64); i++)
+		((u64 *)plan->first_on_port)[i] = -1ULL; /* NO_COPY */
+
+	for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++) {
+		u64 index = READ_ONCE(plan->count) - 1 - i;
+		struct copy *copy = plan_copy(plan, index);
+		u64 slot = copy->xdp_slot;
+
+		opaque(slot);
+		if (slot >= XDP_SLOTS)
+			return false;
+		plan->shape.copies[slot]++;
+		copy->next_on_port = plan->first_on_port[slot];
+		plan->first_on_port[slot] = index;
+	}
+	return true;
+}
+
+static __always_inline bool xdp_strip(struct xdp_md *xdp, const struct plan *plan)
+{
+	return !bpf_xdp_adjust_head(xdp, plan_ext_len(plan)) &&
+	       rewrite_stripped(xdp_frame(xdp), plan);
+}
+
+static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
+{
+	struct xdp_md *xdp = trip->hook.ctx;
+	struct plan *plan = trip->plan;
+	u32 *serial = next_serial();
+	u32 trailer = trip->pkt->frame_len - plan->len;
+	struct frame frame;
+
+	if (!serial || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
+		return false;
+	plan->stripped = plan->unicast_count == plan->count;
+	if (plan->stripped && !xdp_strip(xdp, plan))
+		return false;
+
+	frame = xdp_frame(xdp);
+	if (frame.data + sizeof(*serial) > frame.end)
+		return false;
+	*(u32 *)frame.data = *serial;
+	if (bpf_redirect_map(devices, 0, BPF_F_BROADCAST) != XDP_REDIRECT)
+		return false;
+
+	checksum_begin(plan, false);
+	plan->serial = (*serial)++;
+	plan->unsent = plan->count;
+	return true;
+}
+
+/* The device map for the plan, or the reason why only TC would be exact. */
+static __always_inline enum handover xdp_choose(struct trip *trip, void **devices)
+{
+	struct plan *plan = trip->plan;
+
+	if ((plan->fates & ~(1 << COPY_FORWARDED | 1 << COPY_UNICAST)) || plan->has_reply)
+		return HANDOVER_SLOW_COPY;
+	if (checksum_looks_unfinished(plan))
+		return HANDOVER_CHECKSUM;
+	if (!xdp_arrange(plan))
+		return HANDOVER_PORT;
+
+	*devices = shapes.lookup(&plan->shape);
+	if (!*devices) {
+		new_shapes.ringbuf_output(&plan->shape, sizeof(plan->shape), 0);
+		return HANDOVER_NEW_SHAPE;
+	}
+	return backlog_waiting(trip->pkt->now) ? HANDOVER_ORDER : NO_HANDOVER;
+}
+
+/* The kernel skips a copy without a word when it has no page for it, or when
+ * the port has stopped taking XDP frames. That shows as the plan is reused.
+ */
+static __always_inline void xdp_count_unsent(struct plan *plan)
+{
+	struct counters *counters;
+
+	if (!plan->unsent)
+		return;
+	counters = counters_of(plan->protocol, BACKEND_XDP);
+	if (counters)
+		count_copies(counters, COPY_SEND_FAILED, plan->unsent, plan->len);
+	plan->unsent = 0;
+}
+
+static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enum protocol protocol)
+{
+	u32 *serial = next_serial();
+
+	if (!serial ||
+	    !trip_begin(trip, (struct hook){ xdp, BACKEND_XDP }, protocol, *serial % XDP_PLANS))
+		return false;
+	xdp_count_unsent(trip->plan);
+	plan_begin(trip->plan, trip->pkt, protocol);
+	return true;
+}
+
+/* The single exit on XDP. TC sees whatever passes, and counts its outcome. */
+static __always_inline int xdp_finish(struct trip *trip, enum outcome outcome)
+{
+	if (outcome == OUTCOME_REPLICATED) {
+		void *devices = NULL;
+		enum handover reason = xdp_choose(trip, &devices);
+
+		if (reason) {
+			backlog_join(trip->pkt->now);
+			count_handover(trip, reason);
+			return XDP_PASS;
+		}
+		if (!admit_copies(trip))
+			outcome = OUTCOME_RATE_LIMITED;
+		else if (!xdp_broadcast(trip, devices))
+			outcome = OUTCOME_INTERNAL_ERROR;
+	}
+	if (outcome == OUTCOME_DISCOVERY || goes_to_kernel(trip, outcome)) {
+		count_handover(trip, HANDOVER_NOT_REPLICATED);
+		return XDP_PASS;
+	}
+	count_packet(trip, outcome);
+	return outcome == OUTCOME_REPLICATED ? XDP_REDIRECT : XDP_DROP;
+}
+
+static __always_inline struct plan *egress_plan(struct frame frame)
+{
+	struct plan *plan;
+	u32 serial, index;
+
+	if (frame.data + sizeof(serial) > frame.end)
+		return NULL;
+	serial = *(u32 *)frame.data;
+	index = serial % XDP_PLANS;
+	plan = plans.lookup(&index);
+	return plan && plan->serial == serial ? plan : NULL;
+}
+
+static __always_inline struct copy *egress_copy(struct plan *plan, u32 ifindex)
+{
+	struct port *port = ports.lookup(&ifindex);
+	struct copy *copy;
+	u64 slot;
+
+	if (!port)
+		return NULL;
+	slot = port->xdp_slot;
+	opaque(slot);
+	if (slot >= XDP_SLOTS || plan->first_on_port[slot] == NO_COPY)
+		return NULL;
+	copy = plan_copy(plan, plan->first_on_port[slot]);
+	plan->first_on_port[slot] = copy->next_on_port;
+	return copy;
+}
+
+static __always_inline bool egress_write(struct xdp_md *xdp, const struct plan *plan,
+					 const struct copy *copy)
+{
+	if (copy->kind == KIND_FORWARD)
+		return rewrite_forward(xdp_frame(xdp), plan, copy, NULL);
+	return (plan->stripped || xdp_strip(xdp, plan)) &&
+	       rewrite_unicast(xdp_frame(xdp), plan, copy, NULL);
+}
+
+/* A frame dropped here stays in its plan's `unsent`, and is counted from there. */
+int egress_rewrite(struct xdp_md *xdp)
+{
+	struct plan *plan = egress_plan(xdp_frame(xdp));
+	struct counters *counters;
+	struct copy *copy;
+
+	if (!plan)
+		return XDP_DROP;
+	copy = egress_copy(plan, xdp->egress_ifindex);
+	if (!copy || !egress_write(xdp, plan, copy))
+		return XDP_DROP;
+
+	plan->unsent--;
+	counters = counters_of(plan->protocol, BACKEND_XDP);
+	if (counters)
+		count_copies(counters, copy->fate, 1, copy_len(plan, copy->kind));
+	return XDP_PASS;
+}

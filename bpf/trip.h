@@ -1,0 +1,74 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* What the steps share while one packet passes through them. */
+#pragma once
+
+#include "plan.h"
+
+struct tally {
+	u64 packets;
+	u64 bytes;
+};
+
+struct counters {
+	struct tally packets[OUTCOMES];
+	struct tally copies[FATES];
+	struct tally handovers[HANDOVERS];
+};
+
+struct sender;
+
+/* Lives on the stack, and so in registers. */
+struct trip {
+	struct hook hook;
+	struct packet *pkt;
+	struct plan *plan;
+	struct settings *settings;
+	struct counters *counters;
+	struct sender *sender; /* set by admit() */
+
+	/* Set by the protocol: if refused, the packet may go on to the kernel.
+	 * It must not be able to show a list to a receiver that way.
+	 */
+	bool kernel_may_have_it;
+};
+
+BPF_PERCPU_ARRAY(counters, struct counters, PROTOCOLS *BACKENDS);
+
+static __always_inline struct counters *counters_of(u32 protocol, enum backend backend)
+{
+	u32 index = protocol * BACKENDS + backend;
+
+	return counters.lookup(&index);
+}
+
+/* Picks up the current packet's trip, as a subprogram must. */
+static __always_inline bool trip_resume(struct trip *trip, struct hook hook)
+{
+	u32 zero = 0;
+
+	trip->hook = hook;
+	trip->pkt = current_packet();
+	if (!trip->pkt)
+		return false;
+	trip->plan = plans.lookup(&trip->pkt->plan_index);
+	if (!trip->plan)
+		return false;
+	trip->settings = settings.lookup(&zero);
+	return trip->settings;
+}
+
+static __always_inline bool trip_begin(struct trip *trip, struct hook hook, enum protocol protocol,
+				       u32 plan_index)
+{
+	struct packet *pkt = current_packet();
+
+	if (!pkt)
+		return false;
+	pkt->plan_index = plan_index;
+	pkt->now = bpf_ktime_get_ns();
+	if (!trip_resume(trip, hook))
+		return false;
+	trip->kernel_may_have_it = false;
+	trip->counters = counters_of(protocol, hook.backend);
+	return trip->counters;
+}
