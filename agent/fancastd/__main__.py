@@ -1,0 +1,3 @@
+from fancastd.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,159 @@
+"""`fancastd run`: start-up, take-over, and the loop that follows the router."""
+
+import contextlib
+import logging
+import os
+import selectors
+import signal
+import socket
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from fancast.errors import FancastError
+from fancast.version import __version__
+from fancastd.config import Config, read_config
+from fancastd.counters import Counter
+from fancastd.kernel import machine
+from fancastd.kernel.compiler import compile_image
+from fancastd.kernel.image import Image
+from fancastd.kernel.monitor import Change, Monitor
+from fancastd.kernel.netlink import Netlink
+from fancastd.metrics import MetricsServer, RouterCollector
+from fancastd.router import Router
+from fancastd.state import Generation, State
+
+# Some changes are not announced, such as a new qdisc or another program leaving a hook.
+RECHECK_INTERVAL = 5.0
+
+log = logging.getLogger("fancastd")
+
+
+def run(path: str) -> None:
+    """Everything that can be refused is tried before the kernel is changed."""
+    config = read_config(path)
+    machine.require_privileges()
+    machine.require_kernel()
+    with _signals() as signals:
+        image = compile_image()
+        state = State.here()
+        with state.locked(), contextlib.closing(Daemon(path, config, state)) as daemon:
+            daemon.start(image)
+            daemon.serve(signals)
+    log.info("stopped. Forwarding goes on until 'fancastd detach'.")
+
+
+class Daemon:
+    _router: Router
+
+    def __init__(self, path: str, config: Config, state: State) -> None:
+        self._path = path
+        self._config = config
+        self._state = state
+        self._status: dict[str, Any] = {}
+        self._generation: Generation | None = None
+        self._metrics = MetricsServer(RouterCollector(self._counters, lambda: self._status))
+        self._netlink = Netlink()
+        # Subscribed before the first look at the router, so that no change falls between.
+        self._monitor = Monitor(self._netlink.netdev_group)
+
+    def close(self) -> None:
+        self._monitor.close()
+        self._netlink.close()
+
+    def start(self, image: Image) -> None:
+        self._metrics.listen(self._config.metrics.endpoint)
+        self._generation = old = self._state.live()
+        same = old is not None and old.objects.image.digest == image.digest
+        new = old if old and same else Generation(self._state.stage(image), [])
+
+        self._router = Router(self._netlink, new.objects)
+        self._router.policy.apply(self._config)
+        report = self._router.reconcile(self._config)
+        if old and not same:
+            # The old maps stay open: a scrape may be reading them, or a packet still in them.
+            new.carried = old.counters()
+        self._state.commit(new)
+        self._generation = new
+        self._publish(report)
+        log.info("%s as %s", "resumed" if same else "running", report["address"])
+
+    def serve(self, signals: socket.socket) -> None:
+        selector = selectors.DefaultSelector()
+        for source in (signals, *self._monitor.sockets):
+            selector.register(source, selectors.EVENT_READ)
+        selector.register(self._router.shapes.requests, selectors.EVENT_READ)
+
+        recheck_at = time.monotonic() + RECHECK_INTERVAL
+        while True:
+            selector.select(max(0.0, recheck_at - time.monotonic()))
+            received = _received(signals)
+            if received & {signal.SIGINT, signal.SIGTERM}:
+                return
+            change = self._monitor.drain()
+            if signal.SIGHUP in received:
+                self._reload()
+                change = Change.ANYTHING
+            if recheck_at <= time.monotonic():
+                self._router.refresh_neighbours()
+                recheck_at = time.monotonic() + RECHECK_INTERVAL
+                change |= Change.PORTS
+
+            if Change.NEXT_HOPS in change:
+                self._router.policy.void_caches()
+            if Change.PORTS in change:
+                self._publish(self._router.reconcile(self._config))
+            self._router.build_shapes()
+
+    def _reload(self) -> None:
+        try:
+            config = read_config(self._path)
+            self._metrics.listen(config.metrics.endpoint)
+        except FancastError as error:
+            log.error("the last good configuration stays in force: %s", error)
+            return
+        self._config = config
+        self._router.policy.apply(config)
+        log.info("reloaded %s", self._path)
+
+    def _counters(self) -> list[Counter]:
+        return self._generation.counters() if self._generation else []
+
+    def _publish(self, report: dict[str, Any]) -> None:
+        endpoint = self._config.metrics.endpoint
+        metrics = f"http://{endpoint}/metrics" if endpoint else None
+        status = {"pid": os.getpid(), "version": __version__, "metrics": metrics, **report}
+        if status == self._status:
+            return
+        for warning in status["warnings"]:
+            if warning not in self._status.get("warnings", ()):
+                log.warning("%s", warning)
+        for port in status["interfaces"]:
+            if port not in self._status.get("interfaces", ()):
+                notes = "".join(f"; {note}" for note in port["notes"])
+                log.info(
+                    "%s: in %s, out %s%s", port["name"], port["ingress"], port["egress"], notes
+                )
+        self._status = status
+        self._state.write_status(status)
+
+
+@contextlib.contextmanager
+def _signals() -> Iterator[socket.socket]:
+    """Turns signals into bytes on a socket, so that none lands in the middle of a change."""
+    reader, writer = socket.socketpair(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    with reader, writer:
+        signal.set_wakeup_fd(writer.fileno())
+        for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: None)
+        try:
+            yield reader
+        finally:
+            signal.set_wakeup_fd(-1)
+
+
+def _received(signals: socket.socket) -> set[int]:
+    try:
+        return set(signals.recv(64))
+    except BlockingIOError:
+        return set()

@@ -1,0 +1,154 @@
+"""Attaches programs to interfaces, swaps them with no gap, and removes only our own.
+
+No attachment is a BPF link, so none depends on a process or a pin. Ours are known by name.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+
+from pyroute2 import NetlinkError
+
+from fancastd.kernel import syscall
+from fancastd.kernel.netlink import Link, Netlink
+from fancastd.kernel.syscall import Cmd
+
+OUR_PREFIX = "fancast_"
+
+_TCX_INGRESS = 46
+_REPLACE = 1 << 2
+_BEFORE = 1 << 3
+
+_XDP_IF_NONE = 1 << 0
+_XDP_NATIVE = 1 << 2
+_XDP_REPLACE = 1 << 4
+
+_CLSACT_INGRESS = "ffff:fff2"
+_FILTER = {"handle": 0xFCA5, "parent": _CLSACT_INGRESS, "prio": 1}
+
+
+class HookError(Exception):
+    """Why a hook cannot be had, in words for an operator."""
+
+
+@contextlib.contextmanager
+def _if_ours(program_id: int) -> Iterator[int | None]:
+    """The program's descriptor, or None if it is another's or gone."""
+    try:
+        fd = syscall.open_program(program_id)
+    except FileNotFoundError:
+        yield None
+        return
+    try:
+        yield fd if syscall.program_info(fd).name.startswith(OUR_PREFIX) else None
+    finally:
+        os.close(fd)
+
+
+@contextlib.contextmanager
+def _refused_as(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, NetlinkError) as error:
+        raise HookError(f"{prefix}: {error.args[1]}") from None
+
+
+class Tcx:
+    """Linux 6.6 and later. We go first, and pass on what is not ours."""
+
+    def attach(self, link: Link, program: int) -> None:
+        with _refused_as("the kernel refused a TC program"):
+            attached = syscall.attached_programs(link.index, _TCX_INGRESS)
+            if syscall.program_info(program).id in attached:
+                return
+            for program_id in attached:
+                with _if_ours(program_id) as old:
+                    if old is not None:
+                        self._call(Cmd.PROG_ATTACH, link, program, _REPLACE, old)
+                        return
+            self._call(Cmd.PROG_ATTACH, link, program, _BEFORE)
+
+    def detach(self, link: Link) -> bool:
+        found = False
+        with _refused_as("cannot remove the TC program"):
+            for program_id in syscall.attached_programs(link.index, _TCX_INGRESS):
+                with _if_ours(program_id) as ours:
+                    if ours is not None:
+                        self._call(Cmd.PROG_DETACH, link, ours)
+                        found = True
+        return found
+
+    @staticmethod
+    def _call(command: Cmd, link: Link, program: int, flags: int = 0, old: int = 0) -> None:
+        syscall.call(command, "5I", link.index, program, _TCX_INGRESS, flags, old)
+
+
+class Clsact:
+    """Older kernels: a filter on the clsact qdisc. Others may share that, so it is left."""
+
+    def __init__(self, netlink: Netlink) -> None:
+        self._route = netlink.route
+
+    def attach(self, link: Link, program: int) -> None:
+        info = syscall.program_info(program)
+        label = f"{info.name}:{info.id}"
+        with _refused_as("the kernel refused a TC filter"):
+            if label in self._our_filters(link):
+                return
+            if not any(q["parent"] == 0xFFFFFFF1 for q in self._route.get_qdiscs(link.index)):
+                self._route.tc("add", "clsact", link.index)
+            options = {"fd": program, "name": label, "direct_action": True}
+            self._route.tc("replace-filter", "bpf", link.index, **_FILTER, **options)
+
+    def detach(self, link: Link) -> bool:
+        with _refused_as("cannot remove the TC filter"):
+            if not self._our_filters(link):
+                return False
+            self._route.tc("del-filter", "bpf", link.index, **_FILTER)
+        return True
+
+    def _our_filters(self, link: Link) -> list[str]:
+        filters = self._route.get_filters(link.index, parent=0xFFFFFFF2)
+        names = (
+            f.get(("TCA_OPTIONS", "TCA_BPF_NAME")) for f in filters if f.get("TCA_KIND") == "bpf"
+        )
+        return [name for name in names if name and name.startswith(OUR_PREFIX)]
+
+
+def tc_hook(netlink: Netlink) -> Tcx | Clsact:
+    try:
+        syscall.attached_programs(1, _TCX_INGRESS)  # loopback is always there
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return Clsact(netlink)
+    return Tcx()
+
+
+class Xdp:
+    """Native mode only: generic XDP shares one buffer between a broadcast's copies."""
+
+    def __init__(self, netlink: Netlink) -> None:
+        self._route = netlink.route
+
+    def attach(self, link: Link, program: int) -> None:
+        if link.xdp_program == syscall.program_info(program).id:
+            return
+        with _if_ours(link.xdp_program) as old, _refused_as("the driver refused XDP"):
+            if link.xdp_program and old is None:
+                raise HookError("another XDP program is attached")
+            self._swap(link, old, program)
+
+    def detach(self, link: Link) -> bool:
+        with _if_ours(link.xdp_program) as old, _refused_as("cannot remove the XDP program"):
+            if old is not None:
+                self._swap(link, old, -1)
+            return old is not None
+
+    def _swap(self, link: Link, old: int | None, new: int) -> None:
+        flags = _XDP_NATIVE | (_XDP_IF_NONE if old is None else _XDP_REPLACE)
+        attributes = [("IFLA_XDP_FD", new), ("IFLA_XDP_FLAGS", flags)]
+        if old is not None:
+            attributes.append(("IFLA_XDP_EXPECTED_FD", old))
+        self._route.link("set", index=link.index, xdp={"attrs": attributes})

@@ -1,0 +1,33 @@
+"""What the agent needs of the machine, checked before anything is changed."""
+
+import platform
+import re
+from pathlib import Path
+
+from fancast.errors import FancastError
+
+OLDEST_KERNEL = (6, 1)
+_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_SYS_ADMIN": 21}
+
+
+def require_privileges() -> None:
+    status = Path("/proc/self/status").read_text()
+    effective = int(status.partition("CapEff:")[2].split()[0], 16)
+    if missing := [name for name, bit in _CAPABILITIES.items() if not effective >> bit & 1]:
+        raise FancastError(f"this needs {' and '.join(missing)}: run it as root, with sudo")
+
+
+def require_kernel() -> None:
+    release = platform.release()
+    if tuple(int(number) for number in re.findall(r"\d+", release)[:2]) < OLDEST_KERNEL:
+        oldest = ".".join(map(str, OLDEST_KERNEL))
+        raise FancastError(f"Linux {release} is too old: fancast needs {oldest} or later")
+    if not Path("/sys/kernel/btf/vmlinux").exists():
+        raise FancastError("/sys/kernel/btf/vmlinux is missing: the kernel needs DEBUG_INFO_BTF")
+
+
+def forwards_ipv6(interface: str) -> bool:
+    try:
+        return Path("/proc/sys/net/ipv6/conf", interface, "forwarding").read_text().strip() != "0"
+    except OSError:
+        return False

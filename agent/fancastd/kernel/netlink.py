@@ -1,0 +1,113 @@
+"""The router's links, addresses and neighbours, through pyroute2."""
+
+import contextlib
+import socket
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from typing import Any
+
+from pyroute2 import IPRoute, NetlinkError
+from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, genlmsg
+from pyroute2.netlink.generic import GenericNetlinkSocket
+
+_ARPHRD_ETHER = 1
+_IFF_UP = 1
+_IFF_LOOPBACK = 8
+_IFA_F_TENTATIVE = 0x40
+_NTF_USE = 1
+_NTF_EXT_LEARNED = 0x10
+_NUD_STALE = 4
+_NETDEV_CMD_DEV_GET = 1
+_NETDEV_XDP_ACT_NDO_XMIT = 4
+
+
+@dataclass(frozen=True)
+class Link:
+    index: int
+    name: str
+    kind: str | None
+    mac: bytes | None  # None unless it is Ethernet
+    up: bool
+    loopback: bool
+    master: int | None
+    parent: int | None
+    qdisc: str
+    xdp_program: int  # an id, or 0
+
+
+class _NetdevMessage(genlmsg):  # type: ignore[misc]
+    nla_map = (
+        ("NETDEV_A_DEV_UNSPEC", "none"),
+        ("NETDEV_A_DEV_IFINDEX", "uint32"),
+        ("NETDEV_A_DEV_PAD", "none"),
+        ("NETDEV_A_DEV_XDP_FEATURES", "uint64"),
+    )
+
+
+class Netlink:
+    """Requests, in the network namespace where it was made."""
+
+    def __init__(self) -> None:
+        self.route = IPRoute()
+        self._netdev = GenericNetlinkSocket()
+        self._netdev.module_err_level = "debug"
+        try:
+            self._netdev.bind("netdev", _NetdevMessage)
+        except NetlinkError:  # before Linux 6.3
+            self.netdev_group: int | None = None
+        else:
+            self.netdev_group = self._netdev.mcast_groups["mgmt"]
+
+    def close(self) -> None:
+        self.route.close()
+        self._netdev.close()
+
+    def links(self) -> list[Link]:
+        return [_link(message) for message in self.route.link("dump")]
+
+    def addresses(self) -> dict[IPv6Address, int]:
+        """Each usable global address, with its interface."""
+        return {
+            IPv6Address(message.get("IFA_LOCAL") or message.get("IFA_ADDRESS")): message["index"]
+            for message in self.route.addr("dump", family=socket.AF_INET6)
+            if message["scope"] == 0 and not message["flags"] & _IFA_F_TENTATIVE
+        }
+
+    def xdp_targets(self) -> set[int] | None:
+        """The interfaces that can send XDP frames now, or None if the kernel cannot say."""
+        if self.netdev_group is None:
+            return None
+        request = _NetdevMessage()
+        request["cmd"], request["version"] = _NETDEV_CMD_DEV_GET, 1
+        replies = self._netdev.nlm_request(request, self._netdev.prid, NLM_F_REQUEST | NLM_F_DUMP)
+        return {
+            reply.get_attr("NETDEV_A_DEV_IFINDEX")
+            for reply in replies
+            if reply.get_attr("NETDEV_A_DEV_XDP_FEATURES") & _NETDEV_XDP_ACT_NDO_XMIT
+        }
+
+    def use_neighbour(self, ifindex: int, address: IPv6Address) -> None:
+        """Tells the kernel that the neighbour is in use, as sending through it would."""
+        with contextlib.suppress(NetlinkError):
+            entry = {"ifindex": ifindex, "dst": str(address), "family": socket.AF_INET6}
+            (neighbour,) = self.route.neigh("get", **entry)
+            # Only a stale entry needs it, and on a permanent one it would undo the permanence.
+            if neighbour["state"] == _NUD_STALE and not neighbour["flags"] & _NTF_EXT_LEARNED:
+                self.route.neigh("replace", **entry, flags=_NTF_USE, state=_NUD_STALE)
+
+
+def _link(message: Any) -> Link:
+    ethernet = message["ifi_type"] == _ARPHRD_ETHER
+    in_this_namespace = message.get("IFLA_LINK_NETNSID") is None
+    return Link(
+        index=message["index"],
+        name=message.get("IFLA_IFNAME"),
+        kind=message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")),
+        mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
+        up=bool(message["flags"] & _IFF_UP),
+        loopback=bool(message["flags"] & _IFF_LOOPBACK),
+        master=message.get("IFLA_MASTER"),
+        parent=message.get("IFLA_LINK") if in_this_namespace else None,
+        qdisc=message.get("IFLA_QDISC") or "noqueue",
+        xdp_program=message.get(("IFLA_XDP", "IFLA_XDP_PROG_ID")) or 0,
+    )

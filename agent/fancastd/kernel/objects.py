@@ -1,0 +1,99 @@
+"""An image's maps and programs, alive in the kernel."""
+
+import contextlib
+import dataclasses
+import os
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Self
+
+from fancastd.kernel import linker, syscall
+from fancastd.kernel.image import Image
+from fancastd.kernel.maps import Map
+
+_SCHED_CLS = 3
+_XDP = 6
+_XDP_DEVMAP = 33
+
+# A word in a program's name says where it runs: its type, attach type and context.
+_HOOKS = {
+    "tc": (_SCHED_CLS, 0, "__sk_buff"),
+    "xdp": (_XDP, 0, "xdp_md"),
+    "egress": (_XDP, _XDP_DEVMAP, "xdp_md"),
+}
+
+
+class Objects:
+    def __init__(self, image: Image) -> None:
+        self.image = image
+        self.maps: dict[str, Map] = {}
+        self.programs: dict[str, int] = {}
+
+    @classmethod
+    def load(cls, image: Image) -> Self:
+        objects = cls(image)
+        with contextlib.ExitStack() as undo:
+            undo.callback(objects.close)
+            # A map of maps NAME takes the shape of its values from NAME_inner.
+            for name in sorted(image.maps, key=lambda name: not name.endswith("_inner")):
+                inner = objects.maps.get(name + "_inner")
+                objects.maps[name] = Map.create(name, image.maps[name], inner)
+            for name in image.programs:
+                objects.programs[name] = objects._load_program(name)
+            undo.pop_all()
+        return objects
+
+    @classmethod
+    def open_pinned(cls, image: Image, directory: Path) -> Self:
+        objects = cls(image)
+        with contextlib.ExitStack() as undo:
+            undo.callback(objects.close)
+            for name, spec in image.maps.items():
+                objects.maps[name] = Map(syscall.open_pinned(directory / f"map-{name}"), spec)
+            for name in image.programs:
+                objects.programs[name] = syscall.open_pinned(directory / f"program-{name}")
+            undo.pop_all()
+        return objects
+
+    def pin(self, directory: Path) -> None:
+        directory.mkdir()
+        for name, table in self.maps.items():
+            syscall.pin(table.fd, directory / f"map-{name}")
+        for name, fd in self.programs.items():
+            syscall.pin(fd, directory / f"program-{name}")
+
+    def close(self) -> None:
+        while self.maps:
+            self.maps.popitem()[1].close()
+        while self.programs:
+            os.close(self.programs.popitem()[1])
+
+    def device_map(self, template: str, ifindexes: Iterable[int], program: str) -> Map:
+        """A device map that sends one copy per entry, through an egress program."""
+        entries = list(ifindexes)
+        spec = dataclasses.replace(self.image.maps[template], max_entries=len(entries))
+        devices = Map.create("devices", spec)
+        with contextlib.ExitStack() as undo:
+            undo.callback(devices.close)
+            for index, ifindex in enumerate(entries):
+                devices[index] = struct.pack("Ii", ifindex, self.programs[program])
+            undo.pop_all()
+        return devices
+
+    def _load_program(self, name: str) -> int:
+        spec = self.image.programs[name]
+        code = bytearray.fromhex(spec.code)
+        for offset, map_name in spec.map_references:
+            struct.pack_into("i", code, offset, self.maps[map_name].fd)
+        kind, attach_type, context = next(_HOOKS[w] for w in name.split("_") if w in _HOOKS)
+        program = syscall.Program(name, kind, attach_type, bytes(code), self.image.licence)
+        if not spec.subprograms:
+            return syscall.load_program(program)
+
+        types, functions = linker.describe([(0, name), *spec.subprograms], context)
+        btf = syscall.load_btf(types)
+        try:
+            return syscall.load_program(program._replace(btf=btf, functions=functions))
+        finally:
+            os.close(btf)

@@ -1,0 +1,135 @@
+"""bpf(2). bcc has no call for tcx, and can load only what the same process compiled."""
+
+import ctypes
+import os
+import platform
+import struct
+from enum import IntEnum
+from pathlib import Path
+from typing import NamedTuple
+
+from fancast.errors import FancastError
+
+_NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
+_ATTR_BYTES = 160
+_LOG_BYTES = 2**20
+
+libc = ctypes.CDLL(None, use_errno=True)
+
+
+class Cmd(IntEnum):
+    MAP_CREATE = 0
+    MAP_LOOKUP_ELEM = 1
+    MAP_UPDATE_ELEM = 2
+    MAP_DELETE_ELEM = 3
+    MAP_GET_NEXT_KEY = 4
+    PROG_LOAD = 5
+    OBJ_PIN = 6
+    OBJ_GET = 7
+    PROG_ATTACH = 8
+    PROG_DETACH = 9
+    PROG_GET_FD_BY_ID = 13
+    OBJ_GET_INFO_BY_FD = 15
+    PROG_QUERY = 16
+    BTF_LOAD = 18
+
+
+class ProgramInfo(NamedTuple):
+    id: int
+    name: str
+
+
+def checked(result: int) -> int:
+    """A libc call's result, or its errno as an OSError."""
+    if result < 0:
+        code = ctypes.get_errno()
+        raise OSError(code, os.strerror(code))
+    return result
+
+
+def call(command: Cmd, layout: str, *fields: object) -> int:
+    """`layout` is the command's part of `union bpf_attr`. A ctypes object passes as its address."""
+    return _call(command, _attr(layout, fields))
+
+
+def _attr(layout: str, fields: tuple[object, ...]) -> ctypes.Array[ctypes.c_char]:
+    values = (f if isinstance(f, int | bytes) else ctypes.addressof(f) for f in fields)  # type: ignore[arg-type]
+    return ctypes.create_string_buffer(struct.pack("=" + layout, *values), _ATTR_BYTES)
+
+
+def _call(command: Cmd, attr: ctypes.Array[ctypes.c_char]) -> int:
+    number = _NUMBERS.get(platform.machine())
+    if number is None:
+        raise FancastError(f"{platform.machine()} is not supported: use {', '.join(_NUMBERS)}")
+    return checked(libc.syscall(number, command, attr, _ATTR_BYTES))
+
+
+def pin(fd: int, path: Path) -> None:
+    call(Cmd.OBJ_PIN, "QI", ctypes.create_string_buffer(bytes(path)), fd)
+
+
+def open_pinned(path: Path) -> int:
+    return call(Cmd.OBJ_GET, "Q", ctypes.create_string_buffer(bytes(path)))
+
+
+def open_program(program_id: int) -> int:
+    return call(Cmd.PROG_GET_FD_BY_ID, "I", program_id)
+
+
+def info(fd: int, layout: str) -> tuple[int | bytes, ...]:
+    """The start of an object's `bpf_map_info` or `bpf_prog_info`."""
+    buffer = ctypes.create_string_buffer(struct.calcsize("=" + layout))
+    call(Cmd.OBJ_GET_INFO_BY_FD, "IIQ", fd, len(buffer), buffer)
+    return struct.unpack("=" + layout, buffer.raw)
+
+
+def program_info(fd: int) -> ProgramInfo:
+    program_id, name = info(fd, "4xI56x16s")
+    return ProgramInfo(int(program_id), bytes(name).rstrip(b"\0").decode())
+
+
+def attached_programs(ifindex: int, attach_type: int) -> list[int]:
+    ids = (ctypes.c_uint32 * 64)()  # BPF_MPROG_MAX
+    attr = _attr("II8xQI", (ifindex, attach_type, ids, len(ids)))
+    _call(Cmd.PROG_QUERY, attr)
+    (count,) = struct.unpack_from("=I", attr, 24)
+    return list(ids[:count])
+
+
+def load_btf(blob: bytes) -> int:
+    return call(Cmd.BTF_LOAD, "Q8xI", ctypes.create_string_buffer(blob, len(blob)), len(blob))
+
+
+class Program(NamedTuple):
+    name: str
+    type: int
+    attach_type: int
+    code: bytes
+    licence: str
+    btf: int = 0
+    functions: bytes = b""  # `struct bpf_func_info` records
+
+
+def load_program(program: Program) -> int:
+    """Raises FancastError, with the verifier's last words, if the program is refused."""
+    code, licence, functions = (
+        ctypes.create_string_buffer(data)
+        for data in (program.code, program.licence.encode(), program.functions)
+    )
+    before_log = (program.type, len(program.code) // 8, code, licence)
+    after_log = (program.name.encode(), program.attach_type, program.btf, 8, functions)
+
+    def load(*log: object) -> int:
+        fields = (*before_log, *log, *after_log, len(program.functions) // 8)
+        return call(Cmd.PROG_LOAD, "IIQQ IIQ 8x15sx4xI IIQI", *fields)
+
+    try:
+        return load(0, 0, 0)
+    except OSError as error:
+        refusal = f"the kernel refused {program.name}: {error.strerror}"
+    log = ctypes.create_string_buffer(_LOG_BYTES)
+    try:
+        return load(1, len(log), log)
+    except OSError:
+        last_words = "; ".join(log.value.decode(errors="replace").strip().splitlines()[-3:])
+        raise FancastError(f"{refusal}\n{last_words}".strip()) from None

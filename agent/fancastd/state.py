@@ -1,0 +1,166 @@
+"""What an agent leaves on a router, so that forwarding outlives it.
+
+    /run/fancast/NAMESPACE/lock          held while an agent runs
+                           state.json    the format version, the live image, carried counts
+                           status.json   what the agent last saw, for `show`
+                           bpf/DIGEST/   one image's pinned maps and programs
+
+A new image never touches the old one's maps. It is loaded and filled beside them, and takes
+over interface by interface, so a map's layout is free to change between releases.
+"""
+
+import contextlib
+import fcntl
+import json
+import logging
+import os
+import shutil
+import socket
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from fancast.errors import FancastError
+from fancastd.counters import Counter, read_counters
+from fancastd.kernel import syscall
+from fancastd.kernel.files import write_atomically
+from fancastd.kernel.image import Image
+from fancastd.kernel.objects import Objects
+
+ROOT = Path("/run/fancast")
+FORMAT = 1
+
+_SO_NETNS_COOKIE = 71
+_MNT_DETACH = 2
+_FLOCK = struct.Struct("hhqqi4x")
+_WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+
+log = logging.getLogger("fancastd")
+
+
+@dataclass
+class Generation:
+    """One image in the kernel, and the counts that it inherited."""
+
+    objects: Objects
+    carried: list[Counter]
+
+    def counters(self) -> list[Counter]:
+        return read_counters(self.objects, self.carried)
+
+    def close(self) -> None:
+        self.objects.close()
+
+
+class State:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self._pins = directory / "bpf"
+        self._manifest = directory / "state.json"
+        self._status = directory / "status.json"
+
+    @classmethod
+    def here(cls) -> Self:
+        """The state of this network namespace. Its cookie is not reused until the next boot."""
+        with socket.socket(socket.AF_UNIX) as sock:
+            (cookie,) = struct.unpack("Q", sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8))
+        return cls(ROOT / f"netns-{cookie}")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Makes this process the one writer. If nothing gets pinned, nothing is left behind."""
+        self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with (self.directory / "lock").open("w") as lock:
+            try:
+                fcntl.fcntl(lock, fcntl.F_SETLK, _WHOLE_FILE)
+            except BlockingIOError:
+                pid = self.agent_pid()
+                raise FancastError(f"an agent is running here (pid {pid}): stop it first") from None
+            try:
+                yield
+            finally:
+                if not self._manifest.exists() and not any(self._pins.glob("*/")):
+                    self.remove()
+
+    def agent_pid(self) -> int | None:
+        """The process that holds the lock. The holder must not ask: that would release it."""
+        try:
+            with (self.directory / "lock").open("r+") as lock:
+                kind, *_, pid = _FLOCK.unpack(fcntl.fcntl(lock, fcntl.F_GETLK, _WHOLE_FILE))
+        except FileNotFoundError:
+            return None
+        return None if kind == fcntl.F_UNLCK else int(pid)
+
+    def live(self) -> Generation | None:
+        """The generation that was last committed, if its pins are still there."""
+        try:
+            manifest = json.loads(self._manifest.read_text())
+            version = manifest["format"]
+        except FileNotFoundError:
+            return None
+        except (ValueError, KeyError, TypeError):
+            raise FancastError(f"{self._manifest} is damaged: run 'fancastd detach'") from None
+        if version != FORMAT:
+            raise FancastError(
+                f"{self._manifest} has format {version}, and this release reads {FORMAT}:\n"
+                "run the release that wrote it, or start afresh with 'fancastd detach'"
+            )
+        image = Image.from_dict(manifest["image"])
+        try:
+            objects = Objects.open_pinned(image, self._pins / image.digest)
+        except FileNotFoundError:
+            return None
+        return Generation(objects, [Counter(**counter) for counter in manifest["carried"]])
+
+    def stage(self, image: Image) -> Objects:
+        """Loads and pins an image beside the live one."""
+        pins = self._pins / image.digest
+        with contextlib.suppress(FileNotFoundError):
+            return Objects.open_pinned(image, pins)  # an agent died while it took over
+        objects = Objects.load(image)
+        self._mount()
+        shutil.rmtree(pins, ignore_errors=True)
+        objects.pin(pins)
+        return objects
+
+    def commit(self, generation: Generation) -> None:
+        """Records the generation as the live one, and unpins every other."""
+        image = generation.objects.image
+        carried = [counter._asdict() for counter in generation.carried if counter.packets]
+        manifest = {"format": FORMAT, "image": image.to_dict(), "carried": carried}
+        write_atomically(self._manifest, json.dumps(manifest))
+        for pins in self._pins.glob("*/"):
+            if pins.name != image.digest:
+                shutil.rmtree(pins)
+
+    def write_status(self, status: dict[str, Any]) -> None:
+        write_atomically(self._status, json.dumps(status))
+
+    def read_status(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads(self._status.read_text()))
+        except (FileNotFoundError, ValueError):
+            return {}
+
+    def remove(self) -> None:
+        if self._pins.is_mount():
+            for pins in self._pins.glob("*/"):
+                shutil.rmtree(pins)
+            syscall.checked(syscall.libc.umount2(bytes(self._pins), _MNT_DETACH))
+        shutil.rmtree(self.directory, ignore_errors=True)
+
+    def _mount(self) -> None:
+        """A file system of our own, because `ip netns exec` hides /sys/fs/bpf."""
+        if self._pins.is_mount():
+            return
+        self._pins.mkdir(exist_ok=True)
+        if syscall.libc.mount(b"fancast", bytes(self._pins), b"bpf", 0, b"mode=0700"):
+            raise FancastError(f"cannot mount a BPF file system at {self._pins}: run it as root")
+        with contextlib.suppress(OSError):
+            if not Path("/proc/self/ns/mnt").samefile(f"/proc/{os.getppid()}/ns/mnt"):
+                log.warning(
+                    "in a private mount namespace, replication will end with this process. "
+                    "Use 'nsenter --net=FILE' in place of 'ip netns exec'."
+                )
