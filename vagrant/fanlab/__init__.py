@@ -1,0 +1,1 @@
+"""Networks of namespaces in which to run, test and measure fancast."""

@@ -1,0 +1,3 @@
+from fanlab.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,133 @@
+"""`fanlab bench`: fancast beside its baselines, on one core and in one run."""
+
+import contextlib
+import itertools
+import os
+import platform
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from fancast.command import table
+from fancast.errors import FancastError, check_range
+from fancastd import show
+from fanlab.agent import Agent
+from fanlab.bench import sender
+from fanlab.bench.rig import PACKETS, Rig
+from fanlab.bench.tools import Bare, Load
+from fanlab.lab import Lab
+
+HOOKS = ("tc", "xdp")
+
+
+@dataclass(frozen=True)
+class Settings:
+    receivers: int
+    size: int
+    rounds: int
+    seconds: float
+
+    def __post_init__(self) -> None:
+        check_range("--receivers", self.receivers, 2, 63)
+        check_range("--size", self.size, 1, 1316)
+        check_range("--rounds", self.rounds, 1, 100)
+        check_range("--seconds", self.seconds, 0.01, 10)
+
+
+def run(settings: Settings) -> dict[str, Any]:
+    payload = bytes(range(256)) * 6
+    payload = payload[: settings.size]
+    with contextlib.ExitStack() as stack:
+        lab = Lab(f"bench-{os.getpid()}")
+        load = Load(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        bare = stack.enter_context(contextlib.closing(Bare(settings.size)))
+        with lab.claimed(), lab:
+            rig = Rig(lab, load, bare, settings.receivers, payload)
+            with _one_core():
+                costs = _measure(rig, bare, settings)
+            shares = {name: _share(agent, name) for name, agent in rig.agents.items()}
+            memory = max(
+                (_memory(agent) for agent in rig.agents.values()), key=lambda m: m["resident"]
+            )
+
+        pairs = sender.rounds(load, bare, settings.receivers, payload, settings.seconds)
+        with contextlib.closing(pairs), _one_core():
+            library, loop = map(min, zip(*itertools.islice(pairs, settings.rounds), strict=True))
+
+    return {
+        "ratios": {p: {hook: _ratios(costs, p, hook) for hook in HOOKS} for p in PACKETS},
+        "ns_per_copy": costs,
+        "share_on_own_hook": shares,
+        "sender": {"ns_per_datagram": library, "c_loop_ns": loop, "ratio": library / loop},
+        "agent_memory_mb": memory,
+        "settings": asdict(settings),
+        "kernel": f"{platform.release()} {platform.machine()}",
+    }
+
+
+def _measure(rig: Rig, bare: Bare, settings: Settings) -> dict[str, float]:
+    """Each method's best nanoseconds per delivered copy. Rounds interleave, so noise hits all."""
+    for method in rig.methods.values():
+        method(0.2)  # fills the caches, and has the agent build its device map
+    costs: dict[str, list[float]] = {name: [] for name in rig.methods}
+    for _ in range(settings.rounds):
+        for name, method in rig.methods.items():
+            before = bare.delivered()
+            wall_ns = method(settings.seconds).wall_ns
+            if not (copies := bare.delivered() - before):
+                raise FancastError(f"{name} delivered nothing")
+            costs[name].append(wall_ns / copies)
+    return {name: min(samples) for name, samples in costs.items()}
+
+
+def _ratios(costs: dict[str, float], protocol: str, hook: str) -> dict[str, float]:
+    baselines = {"sendmmsg": "sendmmsg", "bridge": "bridge", "bare": f"bare-{hook}"}
+    return {key: costs[name] / costs[f"{protocol}-{hook}"] for key, name in baselines.items()}
+
+
+def _share(agent: Agent, method: str) -> float:
+    """How much of its copying a router did on the hook that it stands for."""
+    copies = show.report(agent.state)["copies"]
+    own = sum(row["packets"] for row in copies if method.endswith(row["backend"]))
+    return float(own / sum(row["packets"] for row in copies))
+
+
+def _memory(agent: Agent) -> dict[str, float]:
+    lines = Path(f"/proc/{agent.pid()}/smaps_rollup").read_text().splitlines()[1:]
+    megabytes = {name: int(kib) * 1024 / 1e6 for name, kib, _ in map(str.split, lines)}
+    private = megabytes["Private_Clean:"] + megabytes["Private_Dirty:"]
+    return {"private": private, "resident": megabytes["Rss:"]}
+
+
+@contextlib.contextmanager
+def _one_core() -> Iterator[None]:
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def render(report: dict[str, Any]) -> str:
+    settings, cost, memory = report["settings"], report["sender"], report["agent_memory_mb"]
+    costs = [(name, round(ns), f"{1e3 / ns:.2f}") for name, ns in report["ns_per_copy"].items()]
+    ratios = [
+        (f"{protocol} on {hook}", *(f"{ratio:.2f}x" for ratio in against.values()))
+        for protocol, hooks in report["ratios"].items()
+        for hook, against in hooks.items()
+    ]
+    return "\n\n".join(
+        (
+            f"{settings['receivers']} receivers, {settings['size']}-byte payloads, one core, "
+            f"best of {settings['rounds']}, Linux {report['kernel']}",
+            table(("METHOD", "NS PER COPY", "MILLION COPIES/S"), costs, "<>>"),
+            table(("COPIES/S, RELATIVE TO", "SENDMMSG", "BRIDGE", "BARE"), ratios, "<>>>"),
+            f"Sender.send() takes {cost['ns_per_datagram']:,.0f} ns of CPU time: "
+            f"{cost['ratio']:.3f} of the C loop's {cost['c_loop_ns']:,.0f} ns.\n"
+            f"The agent holds {memory['private']:.0f} MB of private memory "
+            f"({memory['resident']:.0f} MB resident).",
+        )
+    )

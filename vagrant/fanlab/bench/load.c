@@ -1,0 +1,89 @@
+/* SPDX-License-Identifier: MIT */
+/* The benchmark's load, for a bounded time. It prints rounds, wall and CPU nanoseconds.
+ *
+ *   load SECONDS frames INTERFACE <FRAME    one Ethernet frame, over and over
+ *   load SECONDS fanout ADDRESS PORT... <PAYLOAD    the sendmmsg loop: a datagram to each
+ */
+#define _GNU_SOURCE
+#include <arpa/inet.h>
+#include <err.h>
+#include <linux/if_packet.h>
+#include <net/if.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <time.h>
+
+#define BATCH 64
+
+static char data[65536];
+static struct iovec content = { .iov_base = data };
+static struct mmsghdr messages[BATCH];
+
+static long long now(clockid_t clock)
+{
+	struct timespec time;
+
+	clock_gettime(clock, &time);
+	return time.tv_sec * 1000000000LL + time.tv_nsec;
+}
+
+static int open_frames(const char *interface)
+{
+	struct sockaddr_ll link = { .sll_family = AF_PACKET,
+				    .sll_ifindex = if_nametoindex(interface) };
+	int sock = socket(AF_PACKET, SOCK_RAW, 0);
+
+	if (sock < 0 || bind(sock, (struct sockaddr *)&link, sizeof(link)))
+		err(1, "%s", interface);
+	return sock;
+}
+
+static int open_fanout(char **endpoints, int count)
+{
+	static struct sockaddr_in6 to[BATCH];
+	int sock = socket(AF_INET6, SOCK_DGRAM, 0);
+
+	if (sock < 0)
+		err(1, "socket");
+	for (int i = 0; i < count; i++) {
+		to[i].sin6_family = AF_INET6;
+		to[i].sin6_port = htons(atoi(endpoints[2 * i + 1]));
+		if (inet_pton(AF_INET6, endpoints[2 * i], &to[i].sin6_addr) != 1)
+			errx(2, "%s is not an IPv6 address", endpoints[2 * i]);
+		messages[i].msg_hdr.msg_name = &to[i];
+		messages[i].msg_hdr.msg_namelen = sizeof(to[i]);
+	}
+	return sock;
+}
+
+int main(int argc, char **argv)
+{
+	long long start, cpu_start, duration, rounds = 0;
+	int count = BATCH, sock;
+
+	if (argc < 4 || argc > 3 + 2 * BATCH)
+		errx(2, "wrong number of arguments");
+	duration = atof(argv[1]) * 1e9;
+	content.iov_len = fread(data, 1, sizeof(data), stdin);
+	if (!strcmp(argv[2], "frames")) {
+		sock = open_frames(argv[3]);
+	} else {
+		count = (argc - 3) / 2;
+		sock = open_fanout(argv + 3, count);
+	}
+	for (int i = 0; i < count; i++) {
+		messages[i].msg_hdr.msg_iov = &content;
+		messages[i].msg_hdr.msg_iovlen = 1;
+	}
+
+	start = now(CLOCK_MONOTONIC);
+	cpu_start = now(CLOCK_PROCESS_CPUTIME_ID);
+	for (; now(CLOCK_MONOTONIC) - start < duration; rounds++)
+		if (sendmmsg(sock, messages, count, 0) < 0)
+			err(1, "sendmmsg");
+	printf("%lld %lld %lld\n", rounds, now(CLOCK_MONOTONIC) - start,
+	       now(CLOCK_PROCESS_CPUTIME_ID) - cpu_start);
+	return 0;
+}

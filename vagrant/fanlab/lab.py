@@ -1,0 +1,120 @@
+"""A lab that is up: its nodes, and the way to take it down."""
+
+import contextlib
+import json
+import re
+import shutil
+import signal
+from collections.abc import Iterator
+from ipaddress import IPv6Address
+from pathlib import Path
+from typing import Any, Self
+
+from fancast.errors import InputError
+from fancastd.kernel import machine
+from fancastd.state import State
+from fanlab import netns
+from fanlab.agent import Agent
+from fanlab.waiting import end_processes
+
+ROOT = Path("/run/fanlab")
+
+_LAB_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,47}")
+
+
+class Lab:
+    """As a context manager, it takes the lab down at the end."""
+
+    def __init__(self, name: str) -> None:
+        if not _LAB_NAME.fullmatch(name):
+            raise InputError(
+                f"{name!r} is not a lab name: use up to 48 letters, digits, '-' and '_'"
+            )
+        machine.require_privileges()
+        self.name = name
+        self.directory = ROOT / name
+        self.switch = f"fanlab.{name}"
+        self.nodes: dict[str, dict[str, Any]] = {}
+
+    @classmethod
+    def open(cls, name: str) -> Self:
+        lab = cls(name)
+        try:
+            lab.nodes = json.loads((lab.directory / "nodes.json").read_text())
+        except FileNotFoundError:
+            raise InputError(f"no lab named {name!r} is up: start one with 'fanlab up'") from None
+        return lab
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Reserves the name, and takes the lab down if the block fails or is interrupted."""
+        try:
+            self.directory.mkdir(parents=True)
+        except FileExistsError:
+            raise InputError(
+                f"a lab named {self.name!r} exists: remove it with 'fanlab down {self.name}'"
+            ) from None
+        try:
+            yield
+        except BaseException:
+            self.down()
+            raise
+
+    def down(self) -> bool:
+        """Ends every process in the lab and removes it, however far it got. False if absent."""
+        with _uninterrupted():
+            existed = self.directory.exists()
+            namespaces = [
+                path.name
+                for path in netns.DIRECTORY.glob(f"{self.switch}*")
+                if path.name == self.switch or path.name.startswith(f"{self.switch}.")
+            ]
+            end_processes(netns.processes(namespaces))
+            for namespace in namespaces:
+                # A namespace that was only half made cannot be entered, and has no state.
+                with contextlib.suppress(OSError), netns.entered(namespace):
+                    State.here().remove()
+            netns.ip(None, (f"netns delete {namespace}" for namespace in namespaces))
+            shutil.rmtree(self.directory, ignore_errors=True)
+        return existed or bool(namespaces)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.down()
+
+    def namespace(self, node: str) -> str:
+        return f"{self.switch}.{node}"
+
+    def node(self, node: str) -> dict[str, Any]:
+        if node not in self.nodes:
+            some = ", ".join(list(self.nodes)[:12]) + (", ..." if len(self.nodes) > 12 else "")
+            raise InputError(f"lab {self.name!r} has no node {node!r}: it has {some}")
+        return self.nodes[node]
+
+    def inside(self, node: str) -> contextlib.AbstractContextManager[None]:
+        return netns.entered(self.node(node)["netns"])
+
+    def address(self, node: str) -> IPv6Address:
+        return IPv6Address(self.node(node)["ipv6"])
+
+    def agent(self, node: str) -> Agent:
+        if (role := self.node(node)["role"]) != "router":
+            raise InputError(f"{node} is a {role}, and runs no agent")
+        return Agent(node, self.namespace(node), self.directory)
+
+    def record(self, nodes: dict[str, dict[str, Any]]) -> None:
+        self.nodes = nodes
+        (self.directory / "nodes.json").write_text(json.dumps(nodes))
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    before = signal.pthread_sigmask(
+        signal.SIG_BLOCK, {signal.SIGHUP, signal.SIGINT, signal.SIGTERM}
+    )
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

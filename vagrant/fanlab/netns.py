@@ -1,0 +1,110 @@
+"""Named network namespaces, as `ip netns` keeps them."""
+
+import array
+import contextlib
+import fcntl
+import os
+import shutil
+import socket
+import struct
+import subprocess
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+from fancast.errors import FancastError
+from fancastd.kernel import syscall
+
+DIRECTORY = Path("/run/netns")
+OWN_NET = Path("/proc/thread-self/net")
+
+_CLONE_NEWNET = 0x40000000
+_SIOCETHTOOL = 0x8946
+_ETHTOOL_SGRO = 0x2C
+
+
+@contextlib.contextmanager
+def entered(name: str) -> Iterator[None]:
+    """Moves this thread in. Sockets, threads and processes made meanwhile stay there."""
+    with Path("/proc/thread-self/ns/net").open() as home, (DIRECTORY / name).open() as target:
+        try:
+            syscall.checked(syscall.libc.setns(target.fileno(), _CLONE_NEWNET))
+            yield
+        finally:
+            syscall.checked(syscall.libc.setns(home.fileno(), _CLONE_NEWNET))
+
+
+def ip_program() -> str:
+    found = shutil.which("ip", path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
+    if found is None:
+        raise FancastError("the ip command is missing: apt install iproute2")
+    return found
+
+
+def ip(namespace: str | None, commands: Iterable[str]) -> str:
+    """Runs `ip` commands as one batch, which is many times faster than one process each."""
+    batch = "".join(f"{command}\n" for command in commands)
+    with entered(namespace) if namespace else contextlib.nullcontext():
+        # In its own session, so that a second Ctrl-C cannot cut a clean-up short.
+        done = subprocess.run(
+            [ip_program(), "-batch", "-"],
+            input=batch,
+            capture_output=True,
+            text=True,
+            check=False,
+            start_new_session=True,
+        )
+    if done.returncode:
+        cause, _, where = done.stderr.strip().rpartition("\nCommand failed -:")
+        command = batch.splitlines()[int(where) - 1] if where.isdecimal() else ""
+        raise FancastError(f"'ip {command}' failed: {cause or where}")
+    return done.stdout
+
+
+def sysctl(namespace: str, settings: Mapping[str, int]) -> None:
+    """The names are paths under /proc/sys/net."""
+    with entered(namespace):
+        for name, value in settings.items():
+            Path("/proc/sys/net", name).write_text(str(value))
+
+
+def set_gro(namespace: str, interface: str, on: bool) -> None:
+    command = array.array("I", (_ETHTOOL_SGRO, on))
+    request = struct.pack("16sP16x", interface.encode(), command.buffer_info()[0])
+    with entered(namespace), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        fcntl.ioctl(sock, _SIOCETHTOOL, request)
+
+
+def bytes_sent(namespace: str) -> dict[str, int]:
+    """Each interface's transmit counter, in Ethernet bytes."""
+    with entered(namespace):
+        rows = [line.partition(":") for line in (OWN_NET / "dev").read_text().splitlines()[2:]]
+    return {name.strip(): int(counters.split()[8]) for name, _, counters in rows}
+
+
+def with_link_local_address(namespace: str) -> set[str]:
+    """The interfaces on which IPv6 has come up."""
+    with entered(namespace):
+        rows = [line.split() for line in (OWN_NET / "if_inet6").read_text().splitlines()]
+    return {row[5] for row in rows if row[0].startswith("fe80")}
+
+
+def processes(names: Iterable[str]) -> list[int]:
+    """Those that live in these namespaces, but for this one and its ancestors."""
+    identities = {_identity(DIRECTORY / name) for name in names} - {None}
+    spared, pid = set(), os.getpid()
+    while pid:
+        spared.add(pid)
+        pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    return [
+        int(entry.name)
+        for entry in Path("/proc").glob("[0-9]*")
+        if _identity(entry / "ns/net") in identities and int(entry.name) not in spared
+    ]
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

@@ -1,0 +1,135 @@
+"""The topology file. docs/lab.md describes it."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import networkx as nx
+from pydantic import AfterValidator, Field, model_validator
+
+from fancastd import schema
+from fancastd.config import Config, ProtocolName
+from fancastd.schema import Section
+
+MAX_NODES = 4096
+MAX_LINKS = 8192
+MAX_LAN = 1000  # a Linux bridge has 1,023 ports
+
+_NODE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,11}")  # "to-NAME" must fit an interface name
+
+
+def _node_name(name: str) -> str:
+    if not _NODE_NAME.fullmatch(name.strip()):
+        raise ValueError(f"{name!r} is not a node name: use up to 12 letters, digits, '-' and '_'")
+    return name.strip()
+
+
+Name = Annotated[str, AfterValidator(_node_name)]
+Names = Annotated[list[Name], Field(max_length=MAX_NODES)]
+Members = Annotated[list[Name], Field(min_length=2, max_length=MAX_LAN)]
+
+
+class Detour(Section):
+    """A route that replaces the shortest one."""
+
+    at: Name
+    to: Name
+    via: Name
+
+
+class LinkMtu(Section):
+    link: Members
+    mtu: Annotated[int, Field(ge=1280, le=9000)]
+
+
+class Topology(Section):
+    protocol: ProtocolName = "meadcast"
+    routers: Names = []
+    plain: Names = []
+    hosts: Names = []
+    links: Annotated[list[Members], Field(min_length=1, max_length=MAX_LINKS)]
+    routes: list[Detour] = []
+    mtus: list[LinkMtu] = []
+    agent: dict[str, Any] = {}
+
+    @property
+    def nodes(self) -> list[str]:
+        return self.routers + self.hosts
+
+    @property
+    def capable(self) -> list[str]:
+        """The routers that run an agent."""
+        return [router for router in self.routers if router not in self.plain]
+
+    def mtu(self, link: list[str]) -> int:
+        return next((item.mtu for item in self.mtus if set(item.link) == set(link)), 1500)
+
+    def graph(self) -> nx.Graph:
+        """Nodes by name and links by number, with an edge for each interface."""
+        graph = nx.Graph()
+        graph.add_nodes_from(self.nodes)
+        graph.add_edges_from(
+            (node, index) for index, link in enumerate(self.links) for node in link
+        )
+        return graph
+
+    @model_validator(mode="after")
+    def _is_a_network(self) -> Self:
+        self._check_names()
+        self._check_links()
+        self._check_extras()
+        return self
+
+    def _check_names(self) -> None:
+        if twice := _repeated(self.nodes):
+            raise ValueError(f"{twice!r} is listed twice among the routers and hosts")
+        for name in self.plain:
+            if name not in self.routers:
+                raise ValueError(f"plain: {name!r} is not among the routers")
+
+    def _check_links(self) -> None:
+        nodes = set(self.nodes)
+        for link in self.links:
+            if strangers := [name for name in link if name not in nodes]:
+                raise ValueError(f"links: {strangers[0]!r} is not among the routers or hosts")
+            if twice := _repeated(link):
+                raise ValueError(f"links: {twice!r} stands twice in one link")
+        if twice := _repeated([" and ".join(sorted(link)) for link in self.links]):
+            raise ValueError(f"links: {twice} are joined twice")
+
+        graph = self.graph()
+        for host in self.hosts:
+            if graph.degree[host] > 1:
+                raise ValueError(f"host {host!r} has several links: make it a plain router")
+        reached = nx.node_connected_component(graph, self.nodes[0])
+        if apart := [name for name in self.nodes if name not in reached]:
+            raise ValueError(f"links: no path joins {apart[0]!r} to {self.nodes[0]!r}")
+
+    def _check_extras(self) -> None:
+        for route in self.routes:
+            if route.to not in self.nodes or route.to == route.at:
+                raise ValueError(f"routes: {route.to!r} is not another node")
+            shared = any(route.at in link and route.via in link for link in self.links)
+            if route.via not in self.routers or route.via == route.at or not shared:
+                raise ValueError(f"routes: {route.via!r} is not a router next to {route.at!r}")
+        for item in self.mtus:
+            if not any(set(item.link) == set(link) for link in self.links):
+                raise ValueError(f"mtus: there is no link {item.link}")
+        schema.validate(Config, {"interfaces": ["*"], "protocols": []} | self.agent, "agent")
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((name for name, count in Counter(names).items() if count > 1), None)
+
+
+def read_topology(path: str | os.PathLike[str]) -> Topology:
+    return schema.read(Topology, path)
+
+
+def shipped(name: str) -> Path:
+    """A file of vagrant/topologies in a checkout, or else of its copy in the package."""
+    package = Path(__file__).resolve().parent
+    inside = package / "topologies"
+    return (inside if inside.is_dir() else package.parent / "topologies") / f"{name}.toml"

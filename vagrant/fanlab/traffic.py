@@ -1,0 +1,68 @@
+"""Plain UDP receivers in a lab, and the bytes on its links."""
+
+import contextlib
+import socket
+from collections.abc import Iterable
+from ipaddress import IPv6Address
+from typing import Self
+
+from fancast import sockets
+from fancast.endpoint import Endpoint
+from fanlab import netns
+from fanlab.blueprint import Blueprint
+from fanlab.lab import Lab
+
+
+class Receiver:
+    """An ordinary UDP socket on a node. It knows nothing of fancast."""
+
+    def __init__(self, lab: Lab, node: str, port: int) -> None:
+        self.node = node
+        self.endpoint = Endpoint(lab.address(node), port)
+        self.datagrams: list[bytes] = []
+        self.sources: set[tuple[str, int]] = set()
+        with lab.inside(node):
+            self.socket = sockets.bound_udp(Endpoint(IPv6Address("::"), port))
+        sockets.enlarge(self.socket, socket.SO_RCVBUF)
+        self.socket.setblocking(False)
+
+    def read(self) -> list[bytes]:
+        """Everything that has arrived so far."""
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                datagram, source = self.socket.recvfrom(2**16)
+                self.datagrams.append(datagram)
+                self.sources.add(source[:2])
+        return self.datagrams
+
+
+class Audience(list[Receiver]):
+    """A receiver on each of some nodes, each with a port of its own."""
+
+    def __init__(self, lab: Lab, nodes: Iterable[str], first_port: int = 5004) -> None:
+        super().__init__(Receiver(lab, node, port) for port, node in enumerate(nodes, first_port))
+
+    def all_have(self, count: int) -> bool:
+        return min(len(receiver.read()) for receiver in self) >= count
+
+    def clear_datagrams(self) -> None:
+        for receiver in self:
+            receiver.read().clear()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for receiver in self:
+            receiver.socket.close()
+
+
+def numbered(number: int, size: int) -> bytes:
+    """A datagram that differs from its neighbours from end to end."""
+    return (number.to_bytes(4) * (size // 4 + 1))[:size]
+
+
+def link_bytes(lab: Lab, blueprint: Blueprint) -> list[int]:
+    """For each link, what its members have sent on it, by the kernel's own counters."""
+    sent = {node: netns.bytes_sent(lab.namespace(node)) for node in blueprint.nodes}
+    return [sum(sent[end.node][end.name] for end in link) for link in blueprint.links]
