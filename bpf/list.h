@@ -33,14 +33,23 @@ static __always_inline struct list *current_list(void)
 	return lists.lookup(&zero);
 }
 
+/* The count, in a form that Linux 6.1's verifier knows not to be 0. */
+static __always_inline u64 list_count(const struct list *list)
+{
+	u64 last = (READ_ONCE(list->count) - 1) % MAX_ENTRIES;
+
+	opaque(last);
+	return last + 1;
+}
+
 static __always_inline enum outcome parse_addresses(struct hook hook, const struct packet *pkt,
 						    u32 offset, u64 count, struct list *list)
 {
-	opaque(count);
 	if (count < 1 || count > MAX_ENTRIES)
 		return OUTCOME_BAD_LENGTH;
 	list->count = count;
-	if (!load_payload(hook, pkt, offset, list->addresses, count * sizeof(struct address)))
+	if (!load_payload(hook, pkt, offset, list->addresses,
+			  list_count(list) * sizeof(struct address)))
 		return OUTCOME_TRUNCATED;
 	return PROCEED;
 }
@@ -49,7 +58,7 @@ static __always_inline enum outcome parse_addresses(struct hook hook, const stru
 static __always_inline enum outcome parse_ports(struct hook hook, const struct packet *pkt,
 						u32 *offset, u8 option_type, struct list *list)
 {
-	u64 len = READ_ONCE(list->count) * sizeof(__be16);
+	u64 len = list_count(list) * sizeof(__be16);
 	struct ports_header header;
 
 	if (!load_payload(hook, pkt, *offset, &header, sizeof(header)))
@@ -59,10 +68,7 @@ static __always_inline enum outcome parse_ports(struct hook hook, const struct p
 	if (header.option_type != option_type || header.option_len != len ||
 	    ext_header_len(header.length) != (sizeof(header) + len + 7) / 8 * 8)
 		return OUTCOME_BAD_PORTS;
-
-	opaque(len);
-	if (len < 1 || len > sizeof(list->ports) ||
-	    !load_payload(hook, pkt, *offset + sizeof(header), list->ports, len))
+	if (!load_payload(hook, pkt, *offset + sizeof(header), list->ports, len))
 		return OUTCOME_TRUNCATED;
 	*offset += ext_header_len(header.length);
 	return PROCEED;

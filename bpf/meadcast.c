@@ -278,7 +278,8 @@ static __always_inline enum outcome meadcast_request(struct trip *trip, struct m
 			return OUTCOME_RECEIVER_DENIED;
 	}
 	meadcast_patch(plan_add_reply(plan, pkt), m, MEADCAST_RESPONSE, distance, header->delivery);
-	plan->reply_len = meadcast_end(trip, m); /* without a probe's padding */
+	if (header->next_header == IPPROTO_NONE)
+		plan->reply_len = meadcast_end(trip, m); /* what follows is padding */
 	return OUTCOME_DISCOVERY;
 }
 
