@@ -32,15 +32,16 @@ def explain(path: str, routing_type: int) -> Iterator[dict[str, Any] | None]:
 
 def _explain_frame(frame: Packet, routing_type: int) -> dict[str, Any] | None:
     outer = frame[IPv6]
-    packet = frame.getlayer(IPerror6) or outer
+    quoted = frame.getlayer(IPerror6)
+    packet = quoted or outer
     # A header that is cut short makes no layer, so the bytes decide what is ours.
     offset = ipv6.find_routing_header(packet.original)
     if offset is None or not meadcast.matches(packet.original[offset:], routing_type):
         return None
 
     report: dict[str, Any] = {"protocol": "meadcast", "source": outer.src, "destination": outer.dst}
-    if packet is not outer:
-        report["icmpv6"] = IcmpType(packet.underlayer.type).name.lower().replace("_", " ")
+    if quoted and quoted.underlayer:
+        report["icmpv6"] = IcmpType(quoted.underlayer.type).name.lower().replace("_", " ")
     try:
         header = meadcast.Header.unpack(packet.original[offset:], routing_type)
     except MalformedError as error:

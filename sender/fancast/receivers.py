@@ -39,8 +39,8 @@ def _fields(line: str) -> list[str]:
 
 
 def _heading(fields: list[str]) -> list[str]:
-    """The words of a header row. A receiver has a port number, and a header has none."""
-    if any(re.search(r"(^|:)\d+$", field) for field in fields):
+    """The words of a header row, which has nothing that looks like an address or a number."""
+    if any(re.search(r"(?<![vV])\d|\.\w|::", field) for field in fields):
         return []
     words = re.findall(r"[^\W_]+", " ".join(fields).lower())
     is_heading = "port" in words or all(_ADDRESS_HEADING.fullmatch(word) for word in words)

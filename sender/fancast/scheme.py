@@ -47,14 +47,21 @@ class Shared(NamedTuple):
     members: tuple[Endpoint, ...]
 
 
+class Fragmented(NamedTuple):
+    """Unicast that must be cut to a path MTU which the kernel has not heard of."""
+
+    member: Endpoint
+    template: UdpTemplate
+    mtu: int
+
+
 @dataclass(frozen=True)
 class Layout:
     """How a datagram of some size reaches every member once."""
 
     shared: list[Shared]
     unicast: list[Endpoint]
-    # Unicast too, in fragments no larger than a path MTU that the kernel may not know.
-    fragmented: list[tuple[Endpoint, int]] = field(default_factory=list)
+    fragmented: list[Fragmented] = field(default_factory=list)
 
 
 @dataclass

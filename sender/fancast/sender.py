@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import logging
 import os
+import secrets
 import selectors
 import socket
 import threading
@@ -17,7 +18,7 @@ from fancast.endpoint import Address, Endpoint, parse_port, receiver, resolve
 from fancast.errors import FancastError, InputError, check_range
 from fancast.protocols import SCHEMES
 from fancast.scheme import Host, Layout, Tree
-from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, UdpTemplate, ones_complement_sum
+from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, UdpTemplate, fragments, ones_complement_sum
 
 log = logging.getLogger("fancast")
 
@@ -38,7 +39,7 @@ class _Batch(NamedTuple):
 
     shared: list[tuple[UdpTemplate, tuple[str, int], list[_Sockaddr]]]
     unicast: list[_Sockaddr]
-    fragmented: list[tuple[_Sockaddr, int]]
+    fragmented: list[tuple[UdpTemplate, int, _Sockaddr]]
 
 
 class Sender:
@@ -163,10 +164,8 @@ class Sender:
                     self._statistics.shared_packets += 1
         if batch.unicast:
             self._unicast(data, batch.unicast)
-        for member, mtu in batch.fragmented:
-            self._udp.setsockopt(socket.IPPROTO_IPV6, sockets.IPV6_MTU, mtu)
-            self._unicast(data, [member])
-            self._udp.setsockopt(socket.IPPROTO_IPV6, sockets.IPV6_MTU, 0)
+        for template, mtu, member in batch.fragmented:
+            self._fragment(template.fill(data, ones_complement_sum(data)), mtu, member)
 
     def close(self) -> None:
         with self._changed:
@@ -200,13 +199,26 @@ class Sender:
             try:
                 self._udp.sendto(data, member)
             except OSError as error:
-                self._check_open()
-                self._statistics.errors += 1
-                if error.errno not in self._reported:
-                    self._reported.add(error.errno)
-                    log.warning("cannot send to %s: %s", member[0], error.strerror)
+                self._failed(member, error)
             else:
                 self._statistics.unicast_packets += 1
+
+    def _fragment(self, packet: bytes, mtu: int, member: _Sockaddr) -> None:
+        assert self._raw  # only discovery can have found the MTU
+        try:
+            for fragment in fragments(packet, mtu, secrets.randbits(32)):
+                self._raw.out.sendto(fragment, (member[0], 0))
+        except OSError as error:
+            self._failed(member, error)
+        else:
+            self._statistics.unicast_packets += 1
+
+    def _failed(self, member: _Sockaddr, error: OSError) -> None:
+        self._check_open()
+        self._statistics.errors += 1
+        if error.errno not in self._reported:
+            self._reported.add(error.errno)
+            log.warning("cannot send to %s: %s", member[0], error.strerror)
 
     def _batch_for(self, size: int) -> _Batch:
         if size > MAX_UDP_PAYLOAD:
@@ -230,7 +242,7 @@ class Sender:
                 for destination, template, members in layout.shared
             ],
             [sockaddr[member] for member in layout.unicast],
-            [(sockaddr[member], mtu) for member, mtu in layout.fragmented],
+            [(template, mtu, sockaddr[member]) for member, template, mtu in layout.fragmented],
         )
 
     def _follow_scheme(self) -> None:

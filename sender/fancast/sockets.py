@@ -12,7 +12,7 @@ from fancast.scheme import Incoming, Route
 from fancast.wire import ipv6
 
 BUFFER_BYTES = 4 * 2**20
-IPV6_MTU = 24
+_IPV6_MTU = 24
 _ICMPV6_FILTER = 1
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _READS_PER_TURN = 256
@@ -55,7 +55,7 @@ def route(local: Endpoint, destination: IPv6Address) -> Route | None:
         with bound_udp(local._replace(port=0)) as sock:
             sock.connect((str(destination), 9))
             source = IPv6Address(sock.getsockname()[0].partition("%")[0])
-            mtu = sock.getsockopt(socket.IPPROTO_IPV6, IPV6_MTU)
+            mtu = sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
     except (OSError, FancastError):
         return None
     return Route(source, min(mtu, 0xFFFF)) if ipv6.is_routable(source) else None

@@ -16,6 +16,7 @@ class Leaf(NamedTuple):
     chain: Chain
     address: IPv6Address
     port: int
+    capacity: int  # the longest list that can reach its router
 
 
 class Entry(NamedTuple):
@@ -24,13 +25,13 @@ class Entry(NamedTuple):
     slot: int  # a receiver's port, or a router's depth
 
 
-def cut(leaves: Iterable[Leaf], capacity: int, min_receivers: int) -> Iterator[list[Entry]]:
-    """Lists of at most `capacity` entries. A leaf that none of them holds is left to unicast."""
-    for group in _groups(leaves):
+def cut(leaves: Iterable[Leaf], min_receivers: int) -> Iterator[list[Entry]]:
+    """Lists that fit every leaf in them. A leaf that none of them holds is left to unicast."""
+    for group in _groups(leaf for leaf in leaves if leaf.capacity > min_receivers):
         start = 0
         while start < len(group):
-            window = group[start : start + capacity]
-            count = _most_that_fit(window, capacity, min_receivers)
+            window = group[start : start + group[start].capacity]
+            count = _most_that_fit(window, min_receivers)
             if count >= min_receivers:
                 yield arrange(window[:count], min_receivers)
                 start += count
@@ -48,9 +49,12 @@ def _groups(leaves: Iterable[Leaf]) -> Iterable[list[Leaf]]:
     return groups.values()
 
 
-def _most_that_fit(window: Sequence[Leaf], capacity: int, min_receivers: int) -> int:
-    counts = range(1, len(window) + 1)
-    return bisect.bisect(counts, capacity, key=lambda n: len(arrange(window[:n], min_receivers)))
+def _most_that_fit(window: Sequence[Leaf], min_receivers: int) -> int:
+    def too_long(count: int) -> bool:
+        leaves = window[:count]
+        return len(arrange(leaves, min_receivers)) > min(leaf.capacity for leaf in leaves)
+
+    return bisect.bisect_left(range(1, len(window) + 1), True, key=too_long)
 
 
 def arrange(

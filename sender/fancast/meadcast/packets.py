@@ -1,5 +1,6 @@
 """Builds the packets that a MEADcast sender sends."""
 
+import dataclasses
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 
@@ -32,6 +33,10 @@ class Packets:
             self._ipv6(source, destination), extensions, (self._host.port, 0)
         )
         return Shared(destination, template, members)
+
+    def unicast(self, source: IPv6Address, address: IPv6Address, port: int) -> ipv6.UdpTemplate:
+        header = dataclasses.replace(self._ipv6(source, address), next_header=ipv6.UDP)
+        return ipv6.UdpTemplate(header, b"", (self._host.port, port))
 
     def _extensions(self, header: meadcast.Header) -> bytes:
         alert = ipv6.router_alert(ipv6.ROUTING) if self._options.router_alert else b""

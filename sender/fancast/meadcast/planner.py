@@ -11,12 +11,12 @@ from fancast.meadcast import lists, tree
 from fancast.meadcast.options import Options
 from fancast.meadcast.packets import Packets, data_header
 from fancast.meadcast.survey import Path
-from fancast.scheme import Branch, Layout, Tree
+from fancast.scheme import Branch, Fragmented, Layout, Route, Tree
 from fancast.wire import ipv6, meadcast
 
 
 class _Placement(NamedTuple):
-    source: IPv6Address
+    route: Route
     chain: tree.Chain
     list_mtu: int  # as far as the responsible router
     mtu: int  # all the way
@@ -42,19 +42,18 @@ class Planner:
         by_source: dict[IPv6Address, dict[IPv6Address, tuple[tree.Hop, ...]]] = defaultdict(dict)
         for address, path in paths.items():
             by_source[path.route.source][address] = path.hops
-        for source, hops in by_source.items():
+        for hops in by_source.values():
             viewpoint = tree.build(hops, options.distance)
             self._distances |= viewpoint.distances
             for address, chain in viewpoint.chains.items():
                 # An address may stand in a list once, so a member on a router gets unicast.
                 if address not in viewpoint.distances:
-                    self._place(address, source, chain, paths[address], mtus)
+                    self._place(address, chain, paths[address], mtus)
         self._mtus = sorted({mtu for p in self._placements.values() for mtu in (p.list_mtu, p.mtu)})
 
     def _place(
         self,
         address: IPv6Address,
-        source: IPv6Address,
         chain: tree.Chain,
         path: Path,
         mtus: Mapping[IPv6Address, int],
@@ -66,7 +65,7 @@ class Planner:
         if chain:
             list_mtu = min(path.route.mtu, *(mtus[router] for router in chain))
             mtu = min(list_mtu, mtus.get(address, list_mtu))
-            self._placements[address] = _Placement(source, chain, list_mtu, mtu)
+            self._placements[address] = _Placement(path.route, chain, list_mtu, mtu)
 
     def forget(self, address: IPv6Address) -> None:
         self._placements.pop(address, None)
@@ -80,22 +79,24 @@ class Planner:
     ) -> tuple[Layout, list[meadcast.Header]]:
         """The layout, and the header of each of its lists."""
         capacities = {mtu: self._capacity(mtu, size) for mtu in self._mtus}
-        candidates: dict[tuple[IPv6Address, int], list[lists.Leaf]] = defaultdict(list)
+        candidates: dict[IPv6Address, list[lists.Leaf]] = defaultdict(list)
         unicast: dict[Endpoint, None] = {}
-        fragmented: list[tuple[Endpoint, int]] = []
+        fragmented = []
         for member in members:
             address, port = member
             if isinstance(address, IPv6Address) and (place := self._placements.get(address)):
-                if not _fits(place.mtu, size):
-                    fragmented.append((member, place.mtu))
+                if _fits(place.mtu, size):
+                    leaf = lists.Leaf(place.chain, address, port, capacities[place.list_mtu])
+                    candidates[place.route.source].append(leaf)
+                elif place.mtu < place.route.mtu:
+                    template = self._packets.unicast(place.route.source, address, port)
+                    fragmented.append(Fragmented(member, template, place.mtu))
                     continue
-                leaf = lists.Leaf(place.chain, address, port)
-                candidates[place.source, capacities[place.list_mtu]].append(leaf)
             unicast[member] = None
 
         shared, headers = [], []
-        for (source, capacity), leaves in candidates.items():
-            for entries in lists.cut(leaves, capacity, self._options.min_receivers):
+        for source, leaves in candidates.items():
+            for entries in lists.cut(leaves, self._options.min_receivers):
                 shared.append(self._packets.data(source, entries))
                 headers.append(data_header(entries))
                 for member in shared[-1].members:

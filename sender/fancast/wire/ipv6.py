@@ -1,7 +1,8 @@
 """IPv6, its extension headers, UDP and ICMPv6 errors (RFC 8200, RFC 4443)."""
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from ipaddress import IPv6Address
 
@@ -13,6 +14,7 @@ MAX_UDP_PAYLOAD = 0xFFFF - UDP_HEADER_LEN
 HOP_BY_HOP = 0
 UDP = 17
 ROUTING = 43
+FRAGMENT = 44
 ICMPV6 = 58
 NO_NEXT_HEADER = 59
 DESTINATION_OPTIONS = 60
@@ -21,6 +23,7 @@ ROUTER_ALERT_LEN = 8
 ROUTER_ALERT_VALUE = 65503  # the first for experiments (RFC 5350, section 3.2)
 
 _HEADER = struct.Struct("!IHBB16s16s")
+_FRAGMENT_HEADER = struct.Struct("!BxHI")
 _LENGTH = struct.Struct("!H")
 _LENGTH_AND_CHECKSUM = struct.Struct("!HH")
 
@@ -120,6 +123,17 @@ class UdpTemplate:
                 payload,
             )
         )
+
+
+def fragments(packet: bytes, mtu: int, identification: int) -> Iterator[bytes]:
+    """Cuts a packet that has no extension headers (RFC 8200, section 4.5)."""
+    header, payload = Header.unpack(packet), packet[HEADER_LEN:]
+    room = (mtu - HEADER_LEN - _FRAGMENT_HEADER.size) // 8 * 8
+    for offset in range(0, len(payload), room):
+        more = offset + room < len(payload)
+        piece = _FRAGMENT_HEADER.pack(header.next_header, offset | more, identification)
+        piece += payload[offset : offset + room]
+        yield replace(header, next_header=FRAGMENT, payload_len=len(piece)).pack() + piece
 
 
 class IcmpType(IntEnum):

@@ -10,7 +10,7 @@ from scapy.fields import (
     XLongField,
 )
 from scapy.layers import inet6
-from scapy.packet import Packet, bind_layers
+from scapy.packet import Packet, bind_top_down
 
 from fancast.wire import ipv6, meadcast, ports
 
@@ -63,5 +63,5 @@ def _dispatch(cls: type[Packet], /, data: bytes = b"", *_: object, **__: object)
 
 inet6.IPv6ExtHdrRouting.dispatch_hook = classmethod(_dispatch)  # type: ignore[attr-defined]
 inet6._hbhoptcls[ports.OPTION_TYPE] = Ports
-bind_layers(inet6.IPv6, Meadcast, nh=ipv6.ROUTING)
-bind_layers(inet6.IPv6ExtHdrHopByHop, Meadcast, nh=ipv6.ROUTING)
+bind_top_down(inet6.IPv6, Meadcast, nh=ipv6.ROUTING)
+bind_top_down(inet6.IPv6ExtHdrHopByHop, Meadcast, nh=ipv6.ROUTING)
