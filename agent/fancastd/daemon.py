@@ -91,9 +91,6 @@ class Daemon:
             if received & {signal.SIGINT, signal.SIGTERM}:
                 return
             change = self._monitor.drain()
-            if signal.SIGHUP in received:
-                self._reload()
-                change = Change.ANYTHING
             if recheck_at <= time.monotonic():
                 self._router.refresh_neighbours()
                 recheck_at = time.monotonic() + RECHECK_INTERVAL
@@ -103,6 +100,8 @@ class Daemon:
                 self._router.policy.void_caches()
             if Change.PORTS in change:
                 self._publish(self._router.reconcile(self._config))
+            if signal.SIGHUP in received:
+                self._reload()
             self._router.build_shapes()
 
     def _reload(self) -> None:
@@ -114,6 +113,7 @@ class Daemon:
             return
         self._config = config
         self._router.policy.apply(config)
+        self._publish(self._router.reconcile(config))
         log.info("reloaded %s", self._path)
 
     def _counters(self) -> list[Counter]:

@@ -1,0 +1,121 @@
+import re
+from ipaddress import IPv6Network
+from pathlib import Path
+
+import pytest
+
+from fancast import InputError
+from fancastd.config import Config, read_config
+from support import commands
+
+MINIMAL = 'interfaces = ["eth0"]\nprotocols = ["meadcast"]\n'
+FULL = MINIMAL + '[allow]\nsenders = ["2001:db8::/32"]\nreceivers = ["2001:db8:2::10"]  # café\n'
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fancastd.toml"
+
+
+def test_the_defaults_are_closed(path):
+    path.write_text(MINIMAL)
+    config = read_config(path)
+    assert (config.allow.senders, config.allow.receivers, config.allow.routers) == ([], [], [])
+    assert config.allow.reverse_path == "strict"
+    assert config.metrics.endpoint.address.is_loopback
+    assert config.warnings() == [
+        "allow.senders is empty, so nothing is replicated",
+        "allow.receivers is empty, so nothing is replicated",
+    ]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_file_reads_the_same_however_it_was_saved(path, encoding):
+    path.write_bytes(FULL.replace("\n", "\r\n").replace("db8::/32", "DB8::/32 ").encode(encoding))
+    allow = read_config(path).allow
+    assert allow.senders == [IPv6Network("2001:db8::/32")]
+    assert allow.receivers == [IPv6Network("2001:db8:2::10/128")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "the key 'interfaces' is required (and 1 more)"),
+        ("interfaces = [", "is not valid TOML: "),
+        (
+            'interface = ["eth0"]\nprotocols = []',
+            "unknown key 'interface': did you mean 'interfaces'?",
+        ),
+        (MINIMAL + "[allow]\nsender = []", "unknown key 'allow.sender': did you mean 'senders'?"),
+        (
+            MINIMAL + "[metrics]\nzzz = 1",
+            "unknown key 'metrics.zzz': the keys here are enabled, listen",
+        ),
+        (MINIMAL + "allow = 1", "allow must be a table, not 1"),
+        (
+            'interfaces = "eth0"\nprotocols = []',
+            "interfaces: input should be a valid list, not 'eth0'",
+        ),
+        ("interfaces = []\nprotocols = []", "interfaces: list should have at least 1 item"),
+        ('interfaces = ["a/b"]\nprotocols = []', "interfaces[0]: 'a/b' is not an interface name"),
+        (
+            'interfaces = ["a"]\nprotocols = ["pim"]',
+            "protocols[0]: input should be 'meadcast', not 'pim'",
+        ),
+        (
+            MINIMAL + 'datapath = "dpdk"',
+            "datapath: input should be 'auto', 'tc' or 'xdp', not 'dpdk'",
+        ),
+        (MINIMAL + 'address = "fe80::1"', "address: fe80::1 is not a global unicast address"),
+        (MINIMAL + "address = 1", "address: 1 is not an IPv6 address"),
+        (
+            MINIMAL + '[allow]\nsenders = ["10.0.0.0/8"]',
+            "allow.senders[0]: '10.0.0.0/8' is not an IPv6 prefix",
+        ),
+        (
+            MINIMAL + '[allow]\nrouters = ["2001:db8::1/32"]',
+            "has host bits set: write 2001:db8::/32",
+        ),
+        (
+            MINIMAL + "[limits]\ncopies_per_second = 0",
+            "limits.copies_per_second: input should be greater",
+        ),
+        (
+            MINIMAL + "[limits]\nreplies_per_second = true",
+            "input should be a valid integer, not True",
+        ),
+        (
+            MINIMAL + '[metrics]\nlisten = "9753"',
+            "metrics.listen: '9753' has no port: write [ADDR]:PORT",
+        ),
+        (
+            MINIMAL + "[meadcast]\nrouting_type = 4",
+            "meadcast.routing_type: input should be greater",
+        ),
+    ],
+)
+def test_a_bad_file_is_refused_with_its_key_and_cause(path, text, message):
+    path.write_text(text)
+    with pytest.raises(InputError, match=re.escape(message)) as refusal:
+        read_config(path)
+    assert str(refusal.value).startswith(str(path))
+
+
+def test_check_reports_the_configuration_and_what_is_amiss(path):
+    path.write_text(FULL.replace("eth0", "no-such-port"))
+    report = commands.report("fancastd", "check", "--config", path)
+    assert report["config"]["allow"]["senders"] == ["2001:db8::/32"]
+    assert report["warnings"] == ["this machine has no interface 'no-such-port'"]
+
+
+def test_check_refuses_a_missing_file(path):
+    message = commands.error("fancastd", "check", "--config", path)
+    assert message == f"fancastd: cannot read {path}: No such file or directory\n"
+
+
+def test_the_manuals_example_is_valid_and_shows_every_key(path):
+    manual = (Path(__file__).parents[2] / "docs/configuration.md").read_text()
+    path.write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
+    config = read_config(path)
+    assert config.model_dump(exclude_unset=True) == config.model_dump()
+    assert set(config.model_dump()) == set(Config.model_fields)

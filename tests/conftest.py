@@ -1,0 +1,75 @@
+import itertools
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fancastd import schema
+from fanlab import builder
+from fanlab.topology import Topology, read_topology, shipped
+
+pytest.register_assert_rewrite("support")
+from support.testbed import TOPOLOGY, Testbed  # noqa: E402 - after its asserts are rewritten
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+IS_ROOT = os.geteuid() == 0
+_numbers = itertools.count()
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernel") and not IS_ROOT:
+        pytest.skip("needs root")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and IS_ROOT and item.get_closest_marker("kernel"):
+        report.outcome = "failed"
+        report.longrepr = "as root, no kernel test may skip"
+    return report
+
+
+def _labs():
+    made = []
+
+    def make(topology=None, datapath="xdp", **fields):
+        """A lab from a shipped topology's name, or from the fields of one."""
+        base = read_topology(shipped(topology)).model_dump() if topology else {}
+        described = schema.validate(Topology, base | fields, "the test")
+        made.append(builder.up(described, f"test-{os.getpid()}-{next(_numbers)}", datapath))
+        return made[-1]
+
+    yield make
+    for lab in made:
+        lab.down()
+
+
+make_lab = pytest.fixture(_labs, name="make_lab")
+make_module_lab = pytest.fixture(_labs, name="make_module_lab", scope="module")
+
+
+@pytest.fixture(scope="module", params=["tc", "xdp"])
+def datapath(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def bed(make_module_lab, datapath):
+    """Shared by a module's tests, which must leave it as it is."""
+    return Testbed(make_module_lab(datapath=datapath, **TOPOLOGY), datapath)
+
+
+@pytest.fixture
+def make_bed(make_lab):
+    return lambda datapath, **agent: Testbed(
+        make_lab(datapath=datapath, agent=agent, **TOPOLOGY), datapath
+    )

@@ -1,0 +1,102 @@
+import re
+from ipaddress import ip_address
+
+import pytest
+
+from fancast import Endpoint, InputError, read_receivers
+from support import commands
+
+EXPECTED = [Endpoint(ip_address("2001:db8::a"), 5004), Endpoint(ip_address("198.18.0.1"), 6000)]
+CLEAN = "2001:db8::a,5004\n198.18.0.1,6000\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        path = tmp_path / "receivers.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_receivers(path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
+        ("# Zürich\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.rstrip(),
+        CLEAN + "\x1a",
+        *(CLEAN.replace(",", separator) for separator in (";", "\t", " ", " , ", "\u00a0")),
+        "[2001:db8::a]:5004\n198.18.0.1:6000\n",
+        "[2001:DB8:0::A],5004\n::ffff:198.18.0.1,06000\n",
+        '"2001:db8::a","5004",\n"198.18.0.1:6000"\n',
+        "# members\n\n  2001:db8::a,5004  # the first\n\t\n,\n198.18.0.1,6000\n\n",
+        "address,port\n" + CLEAN,
+        "sep=;\nIP Address;UDP Port\n" + CLEAN.replace(",", ";"),
+        "Receivers\n" + CLEAN,
+        "[addr]:port\n" + CLEAN,
+        "Port,Host\n5004,2001:db8::a\n6000,198.18.0.1\n",
+        "\ufeffaddr,port\n2001:db8::a,5004\n\ufeffaddr,port\n198.18.0.1,6000\n",
+        CLEAN + CLEAN,
+    ],
+)
+def test_a_file_reads_the_same_however_it_was_saved(read, content):
+    assert read(content) == EXPECTED
+
+
+def test_a_host_name_is_resolved(read):
+    ((address, port),) = read("host,port\nlocalhost:5004\n")
+    assert (address.is_loopback, port) == (True, 5004)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (
+            "2001:db8::a:5004",
+            "cannot tell the address from the port in '2001:db8::a:5004': write [ADDR]:PORT",
+        ),
+        ("[2001:db8::a]", "'[2001:db8::a]' has no port"),
+        ("localhost", "'localhost' has no port"),
+        ("2001:db8::a,0", "'0' is not a port: use a number from 1 to 65535"),
+        ("2001:db8::a,65536", "'65536' is not a port"),
+        ("2001:db8::a,5.004", "'5.004' is not a port"),
+        ("2001:db8::a,port", "'port' is not a port"),
+        ("2001:db8::g,1", "'2001:db8::g' is not an address or a host name"),
+        ("198.18.1,1", "'198.18.1' is not an address or a host name"),
+        ("198.18.0.010,1", "'198.18.0.010' is not an address or a host name"),
+        ("2001:db8::a,1,2", "expected an address and a port, found '2001:db8::a 1 2'"),
+        ("ff0e::1,1", "ff0e::1 is not one host's address"),
+        ("0.0.0.0,1", "0.0.0.0 is not one host's address"),
+    ],
+)
+def test_a_bad_line_is_named_by_its_number(read, line, message):
+    with pytest.raises(InputError, match=re.escape(f"receivers.csv, line 3: {message}")):
+        read(f"# one\r\n2001:db8::1,1\r\n{line}\r\n")
+
+
+@pytest.mark.parametrize("line", ["2001:db8::a,50x4", "port.example.org", "2001:db8::a"])
+def test_a_bad_first_line_is_not_taken_for_a_header(read, line):
+    with pytest.raises(InputError, match="line 1: "):
+        read(f"{line}\n{CLEAN}")
+
+
+def test_a_workbook_is_refused_as_such(read):
+    with pytest.raises(InputError, match="is not a text file"):
+        read(b"PK\x03\x04\x14\x00\x00\x00")
+
+
+@pytest.mark.kernel
+def test_a_name_that_does_not_resolve_is_named_by_its_line(tmp_path):
+    (tmp_path / "r.txt").write_text("[::1]:1\nnobody.invalid,1\n")
+    message = commands.error(
+        "fancast", "send", "--receivers", tmp_path / "r.txt", prefix=("unshare", "--net")
+    )
+    assert "r.txt, line 2: cannot resolve 'nobody.invalid'" in message

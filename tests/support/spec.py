@@ -1,0 +1,118 @@
+"""Packets written out from the specification, with none of the product's code."""
+
+import struct
+from ipaddress import IPv6Address
+
+REQUEST, RESPONSE, NOTICE = 0x80, 0x40, 0x20
+ROUTER_ALERT = bytes.fromhex("2b00 0502ffdf 0100")
+
+
+def packed(address):
+    return IPv6Address(address).packed
+
+
+def internet_sum(data):
+    """RFC 1071."""
+    total = sum(word for (word,) in struct.iter_unpack("!H", data + bytes(len(data) % 2)))
+    while total >> 16:
+        total = (total & 0xFFFF) + (total >> 16)
+    return total
+
+
+def pseudo_header(source, destination, length, next_header=17):
+    return packed(source) + packed(destination) + struct.pack("!II", length, next_header)
+
+
+def ipv6(source, destination, next_header, payload, hop_limit=64, first_word=0x6000_0000):
+    fixed = struct.pack("!IHBB", first_word, len(payload), next_header, hop_limit)
+    return fixed + packed(source) + packed(destination) + payload
+
+
+def udp(source, destination, port, payload, source_port=4000):
+    header = struct.pack("!HHH", source_port, port, 8 + len(payload))
+    total = internet_sum(
+        pseudo_header(source, destination, 8 + len(payload)) + header + b"\0\0" + payload
+    )
+    return header + struct.pack("!H", (0xFFFF - total) or 0xFFFF) + payload
+
+
+def unicast(source, destination, port, payload, source_port=4000, **ip):
+    return ipv6(source, destination, 17, udp(source, destination, port, payload, source_port), **ip)
+
+
+def bits(text):
+    """A bitmap as the paper prints it, such as "100100"."""
+    return int(text.ljust(64, "0"), 2)
+
+
+def routing_header(addresses, next_header, flags, hop_count, delivery, tags):
+    count = len(addresses)
+    fixed = (next_header, 2 + 2 * count, 253, 1, count, flags, hop_count, 0, delivery, tags)
+    return struct.pack("!8B2Q", *fixed) + b"".join(map(packed, addresses))
+
+
+def ports_header(slots):
+    option = struct.pack(f"!BB{len(slots)}H", 0x5E, 2 * len(slots), *slots)
+    padding = -(2 + len(option)) % 8
+    option += bytes([1, padding - 2]) + bytes(padding - 2) if padding else b""
+    return bytes([17, (2 + len(option)) // 8 - 1]) + option
+
+
+def router(address, depth=0):
+    return (address, depth, True)
+
+
+def receiver(address, port):
+    return (address, port, False)
+
+
+def data(
+    source,
+    destination,
+    entries,
+    payload,
+    delivery=None,
+    alert=False,
+    flags=0,
+    source_port=4000,
+    **ip,
+):
+    tags = bits("".join("01"[is_router] for _, _, is_router in entries))
+    delivery = tags if delivery is None else bits(delivery)
+    body = routing_header([address for address, _, _ in entries], 60, flags, 0, delivery, tags)
+    body += ports_header([slot for _, slot, _ in entries])
+    body += udp(source, destination, 0, payload, source_port)
+    return _with_alert(source, destination, body, alert, ip)
+
+
+def discovery(source, destination, target, flags, hop_count, nonce, padding=0, alert=False, **ip):
+    body = routing_header([target], 59, flags, hop_count, nonce, 0) + bytes(padding)
+    return _with_alert(source, destination, body, alert, ip)
+
+
+def _with_alert(source, destination, body, alert, ip):
+    return ipv6(source, destination, 0 if alert else 43, ROUTER_ALERT * alert + body, **ip)
+
+
+def icmp_error(kind, quoted, value=0):
+    """From the ICMPv6 header on, as a raw socket reads it."""
+    return struct.pack("!BBHI", kind, 0, 0, value) + quoted[:1232]
+
+
+def edit(packet, offset, replacement):
+    replacement = bytes([replacement]) if isinstance(replacement, int) else replacement
+    return packet[:offset] + replacement + packet[offset + len(replacement) :]
+
+
+def cut(packet, length):
+    """Shortened, with an IPv6 length to match."""
+    return edit(packet[:length], 4, struct.pack("!H", length - 40))
+
+
+def routed(packet):
+    """As a plain router forwards it."""
+    return edit(packet, 7, packet[7] - 1)
+
+
+def destination_of(packet):
+    return IPv6Address(packet[24:40])

@@ -1,0 +1,155 @@
+"""One real router between packet sockets, for exact statements about packets.
+
+s --- r --- a    2001:db8:a::/48 lies behind a, and likewise for b and c.
+      |`--- b    2001:db8:5::/48 lies back behind s.
+      `---- c    2001:db8:dead::/48 has no route. 2001:db9::/32 is not allowed.
+"""
+
+import contextlib
+import socket
+from collections import Counter
+from dataclasses import dataclass
+from ipaddress import IPv6Address
+from pathlib import Path
+
+from fancast.errors import FancastError
+from fanlab.waiting import wait_until
+from support import routers, spec
+from support.capture import ICMPV6, Capture
+
+TOPOLOGY = {
+    "routers": ["r"],
+    "hosts": ["s", "a", "b", "c"],
+    "links": [["s", "r"], ["r", "a"], ["r", "b"], ["r", "c"]],
+}
+SENDER = "2001:db8:1::1"
+ROUTER = "2001:db8:ffff::1"
+ROUTER_PORT_ADDRESS = "2001:db8:1::2"
+BEHIND = {0xA: "a", 0xB: "b", 0xC: "c", 0x5: "s", 0x1: "s", 0x2: "a", 0x3: "b", 0x4: "c"}
+
+
+def port_of(packet):
+    return BEHIND[int(spec.destination_of(packet)) >> 80 & 0xFFFF]
+
+
+@dataclass
+class Seen:
+    packets: dict  # by the host that they reached, without ICMPv6
+    errors: list  # the types of the ICMPv6 errors that the router sent to s
+    counted: Counter  # by table, back end and name
+
+    def names(self, table):
+        found = Counter()
+        for (kind, _, name), count in self.counted.items():
+            if kind == table:
+                found[name] += count
+        return dict(found)
+
+    def backends(self):
+        return {backend for table, backend, _ in self.counted if table == "packets"}
+
+
+class Testbed:
+    __test__ = False
+
+    def __init__(self, lab, datapath):
+        self.lab, self.datapath = lab, datapath
+        self.agent = lab.agent("r")
+        self.captures = {host: Capture(lab, host) for host in TOPOLOGY["hosts"]}
+        self.router_macs = {}
+        for host, capture in self.captures.items():
+            with contextlib.closing(Capture(lab, "r", f"to-{host}").socket) as near:
+                self.router_macs[host] = near.getsockname()[4]
+            prefix, gateway = 5 if host == "s" else host, lab.address(host)
+            routers.ip(
+                lab,
+                "r",
+                f"route add 2001:db8:{prefix}::/48 via {gateway}",
+                f"neighbour replace {gateway} lladdr {capture.mac.hex(':')} dev to-{host}",
+            )
+        routers.ip(lab, "r", f"route add 2001:db9::/32 via {lab.address('a')}")
+        with lab.inside("r"):  # so that every error that is due is sent
+            Path("/proc/sys/net/ipv6/icmp/ratemask").write_text("\n")
+        routers.hang_up(self.agent, "reloaded")  # by then it has heard of all the above
+        self.refresh()
+
+    def refresh(self):
+        """Follows the router to a new generation of maps."""
+        self.generation = self.agent.state.live()
+
+    def frame(self, packet, host="s"):
+        return self.router_macs[host] + self.captures[host].mac + b"\x86\xdd" + packet
+
+    def counters(self):
+        return Counter(
+            {(c.table, c.backend, c.outcome): c.packets for c in self.generation.counters()}
+        )
+
+    def inject(self, packet, expected=0, *, errors=0, counted=1, host="s", send=None):
+        """Sends a packet, and waits for its count and for `expected` packets to come out."""
+        for capture in self.captures.values():
+            capture.clear()
+        before = self.counters()
+        (send or self.captures[host].socket.send)(self.frame(packet, host))
+
+        def done():
+            seen = self._seen(before)
+            return (
+                sum(seen.names("packets").values()) >= counted
+                and sum(map(len, seen.packets.values())) >= expected
+                and len(seen.errors) >= errors
+            )
+
+        with contextlib.suppress(FancastError):  # the caller's assertion says more
+            wait_until(done, "the router", timeout=5)
+        return self._seen(before)
+
+    def check(self, packet, outcome, expected, *, errors=(), **how):
+        """Asserts all that a packet causes. A new shape is tried on TC, and then on XDP."""
+        by_port = {}
+        for copy in expected:
+            by_port.setdefault(port_of(copy), []).append(copy)
+        seen = None
+
+        def settled():
+            nonlocal seen
+            seen = self.inject(
+                packet, len(expected), errors=len(errors), counted=bool(outcome), **how
+            )
+            assert seen.names("packets") == ({outcome: 1} if outcome else {})
+            assert _hex(seen.packets) == _hex(by_port)
+            assert seen.errors == list(errors)
+            return not {"new_shape", "order"} & set(seen.names("handovers"))
+
+        wait_until(settled, "a device map")
+        for host, capture in self.captures.items():
+            for frame in capture.frames:
+                assert frame[:12] == capture.mac + self.router_macs[host]
+        return seen
+
+    def _seen(self, before):
+        counted = self.counters() - before  # first, since a packet is counted after its copies
+        arrived = {host: capture.read() for host, capture in self.captures.items()}
+        own = {IPv6Address(ROUTER).packed, IPv6Address(ROUTER_PORT_ADDRESS).packed}
+        return Seen(
+            {
+                host: packets
+                for host, found in arrived.items()
+                if (packets := [p for p in found if p[6] != ICMPV6])
+            },
+            [p[40] for p in arrived["s"] if p[6] == ICMPV6 and p[8:24] in own],
+            counted,
+        )
+
+    def offloading_socket(self):
+        """A socket on s whose frames start with a `struct virtio_net_hdr`."""
+        with self.lab.inside("s"):
+            sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+            sock.setsockopt(263, 15, 1)  # SOL_PACKET, PACKET_VNET_HDR
+            sock.bind(("to-r", 0))
+        return sock
+
+
+def _hex(by_port):
+    """Sorted: each copy has another destination, so their order means nothing."""
+    return {port: sorted(p.hex(" ", -8) for p in packets) for port, packets in by_port.items()}
