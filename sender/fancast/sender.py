@@ -65,6 +65,9 @@ class Sender:
         local = Endpoint(resolve(source[0]), parse_port(source[1], lowest=0))
 
         self._changed = threading.Condition()
+        # One packet enters the network at a time. Over veth the sending CPU does the routers'
+        # work too, and two CPUs at once would reorder the stream and overrun its queues.
+        self._wire = threading.Lock()
         self._members: dict[Endpoint, _Sockaddr] = {}
         self._by_size: dict[int, _Batch] = {}
         self._by_layout: dict[int, tuple[Layout, _Batch]] = {}
@@ -150,18 +153,18 @@ class Sender:
     def send(self, payload: bytes | bytearray | memoryview) -> None:
         """Sends one datagram. A member that cannot be reached is counted, and holds up no other."""
         data = payload if type(payload) is bytes else memoryview(payload).tobytes()
-        # No lock is taken here, so discovery and sending do not wait for each other.
+        # The scheme's lock is not needed for a size that was seen before.
         batch = self._by_size.get(len(data)) or self._batch_for(len(data))
         self._statistics.datagrams += 1
         if batch.shared and self._raw:
             total = ones_complement_sum(data)
             for template, destination, members in batch.shared:
                 try:
-                    self._raw.out.sendto(template.fill(data, total), destination)
+                    with self._wire:
+                        self._raw.out.sendto(template.fill(data, total), destination)
+                        self._statistics.shared_packets += 1
                 except OSError:
                     self._unicast(data, members)
-                else:
-                    self._statistics.shared_packets += 1
         if batch.unicast:
             self._unicast(data, batch.unicast)
         for template, mtu, member in batch.fragmented:
@@ -197,21 +200,21 @@ class Sender:
     def _unicast(self, data: bytes, members: list[_Sockaddr]) -> None:
         for member in members:
             try:
-                self._udp.sendto(data, member)
+                with self._wire:
+                    self._udp.sendto(data, member)
+                    self._statistics.unicast_packets += 1
             except OSError as error:
                 self._failed(member, error)
-            else:
-                self._statistics.unicast_packets += 1
 
     def _fragment(self, packet: bytes, mtu: int, member: _Sockaddr) -> None:
         assert self._raw  # only discovery can have found the MTU
         try:
-            for fragment in fragments(packet, mtu, secrets.randbits(32)):
-                self._raw.out.sendto(fragment, (member[0], 0))
+            with self._wire:
+                for fragment in fragments(packet, mtu, secrets.randbits(32)):
+                    self._raw.out.sendto(fragment, (member[0], 0))
+                self._statistics.unicast_packets += 1
         except OSError as error:
             self._failed(member, error)
-        else:
-            self._statistics.unicast_packets += 1
 
     def _failed(self, member: _Sockaddr, error: OSError) -> None:
         self._check_open()
@@ -271,10 +274,11 @@ class Sender:
             outgoing = self._scheme.poll(now)
             deadline = self._scheme.deadline()
             self._follow_scheme()
-        for destination, data in outgoing:
-            # A request that cannot leave is as good as lost, and schemes expect loss.
-            with contextlib.suppress(OSError):
-                raw.out.sendto(data, socket.MSG_DONTWAIT, _raw_sockaddr(destination))
+        with self._wire if outgoing else contextlib.nullcontext():
+            for destination, data in outgoing:
+                # A request that cannot leave is as good as lost, and schemes expect loss.
+                with contextlib.suppress(OSError):
+                    raw.out.sendto(data, socket.MSG_DONTWAIT, _raw_sockaddr(destination))
         return None if deadline is None else max(0.0, deadline - time.monotonic())
 
 
