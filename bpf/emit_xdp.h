@@ -90,6 +90,7 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	checksum_begin(plan, false);
 	plan->serial = (*serial)++;
 	plan->unsent = plan->count;
+	plan->egress_ifindex = 0;
 	return true;
 }
 
@@ -178,15 +179,19 @@ static __always_inline struct plan *egress_plan(struct frame frame)
 	return plan && plan->serial == serial ? plan : NULL;
 }
 
+/* A port's copies are flushed together, so its slot is looked up once. */
 static __always_inline struct copy *egress_copy(struct plan *plan, u32 ifindex)
 {
-	struct port *port = ports.lookup(&ifindex);
 	struct copy *copy;
 	u64 slot;
 
-	if (!port)
-		return NULL;
-	slot = port->xdp_slot;
+	if (plan->egress_ifindex != ifindex) {
+		struct port *port = ports.lookup(&ifindex);
+
+		plan->egress_ifindex = ifindex;
+		plan->egress_slot = port ? port->xdp_slot : NO_XDP_SLOT;
+	}
+	slot = plan->egress_slot;
 	opaque(slot);
 	if (slot >= XDP_SLOTS || plan->first_on_port[slot] == NO_COPY)
 		return NULL;

@@ -135,7 +135,7 @@ int xdp_fill_hop(struct xdp_md *xdp)
 static __always_inline struct next_hop *next_hop(struct trip *trip, const struct address *dst)
 {
 	const struct address *src = &trip->pkt->ip.src;
-	u32 line = (address_hash(dst) + address_hash(src)) >> (64 - NEXT_HOP_BITS);
+	u32 line = (address_hash(dst) + trip->pkt->src_hash) >> (64 - NEXT_HOP_BITS);
 	struct next_hop *hop = next_hops.lookup(&line);
 
 	if (!hop)

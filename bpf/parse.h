@@ -31,10 +31,11 @@ struct packet {
 	u32 len; /* from the Ethernet header to the end of the IPv6 payload */
 	u32 segment_len; /* if GRO merged several datagrams, the size of one; else 0 */
 
-	/* For subprograms. */
+	/* From trip_begin(). */
+	u64 src_hash;
 	u64 now;
 	u32 plan_index;
-	u32 argument;
+	u32 argument; /* for a subprogram */
 };
 
 BPF_PERCPU_ARRAY(packets, struct packet, 1);

@@ -67,7 +67,9 @@ struct plan {
 	/* XDP only. */
 	u32 serial;
 	u32 unsent;
-	u32 stripped;
+	u32 egress_ifindex;
+	u16 egress_slot;
+	bool stripped;
 	struct shape shape;
 	u8 first_on_port[XDP_SLOTS];
 

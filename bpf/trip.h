@@ -65,6 +65,7 @@ static __always_inline bool trip_begin(struct trip *trip, struct hook hook, enum
 	if (!pkt)
 		return false;
 	pkt->plan_index = plan_index;
+	pkt->src_hash = address_hash(&pkt->ip.src);
 	pkt->now = bpf_ktime_get_ns();
 	if (!trip_resume(trip, hook))
 		return false;
