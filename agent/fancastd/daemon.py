@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from pyroute2 import NetlinkError
+
 from fancast.errors import FancastError
 from fancast.version import __version__
 from fancastd.config import Config, read_config
@@ -25,6 +27,7 @@ from fancastd.state import Generation, State
 
 # Some changes are not announced, such as a new qdisc or another program leaving a hook.
 RECHECK_INTERVAL = 5.0
+RETRY_INTERVAL = 0.5
 
 log = logging.getLogger("fancastd")
 
@@ -96,13 +99,20 @@ class Daemon:
                 recheck_at = time.monotonic() + RECHECK_INTERVAL
                 change |= Change.PORTS
 
-            if Change.NEXT_HOPS in change:
-                self._router.policy.void_caches()
-            if Change.PORTS in change:
-                self._publish(self._router.reconcile(self._config))
-            if signal.SIGHUP in received:
-                self._reload()
-            self._router.build_shapes()
+            try:
+                self._follow(change, reload=signal.SIGHUP in received)
+            except (OSError, NetlinkError) as error:
+                log.warning("will look at the router again: %s", error)
+                recheck_at = time.monotonic() + RETRY_INTERVAL
+
+    def _follow(self, change: Change, *, reload: bool) -> None:
+        if Change.NEXT_HOPS in change:
+            self._router.policy.void_caches()
+        if reload:
+            self._reload()
+        if Change.PORTS in change:
+            self._publish(self._router.reconcile(self._config))
+        self._router.build_shapes()
 
     def _reload(self) -> None:
         try:

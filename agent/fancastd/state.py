@@ -12,7 +12,6 @@ over interface by interface, so a map's layout is free to change between release
 import contextlib
 import fcntl
 import json
-import logging
 import os
 import shutil
 import socket
@@ -24,7 +23,7 @@ from typing import Any, Self
 
 from fancast.errors import FancastError
 from fancastd.counters import Counter, read_counters
-from fancastd.kernel import syscall
+from fancastd.kernel.bpffs import BpfFileSystem
 from fancastd.kernel.files import write_atomically
 from fancastd.kernel.image import Image
 from fancastd.kernel.objects import Objects
@@ -33,11 +32,8 @@ ROOT = Path("/run/fancast")
 FORMAT = 1
 
 _SO_NETNS_COOKIE = 71
-_MNT_DETACH = 2
 _FLOCK = struct.Struct("hhqqi4x")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
-
-log = logging.getLogger("fancastd")
 
 
 @dataclass
@@ -57,7 +53,8 @@ class Generation:
 class State:
     def __init__(self, directory: Path) -> None:
         self.directory = directory
-        self._pins = directory / "bpf"
+        self._bpffs = BpfFileSystem(directory / "bpf")
+        self._pins = self._bpffs.root
         self._manifest = directory / "state.json"
         self._status = directory / "status.json"
 
@@ -120,7 +117,7 @@ class State:
         with contextlib.suppress(FileNotFoundError):
             return Objects.open_pinned(image, pins)  # an agent died while it took over
         objects = Objects.load(image)
-        self._mount()
+        self._bpffs.mount()
         shutil.rmtree(pins, ignore_errors=True)
         objects.pin(pins)
         return objects
@@ -145,22 +142,7 @@ class State:
             return {}
 
     def remove(self) -> None:
-        if self._pins.is_mount():
-            for pins in self._pins.glob("*/"):
-                shutil.rmtree(pins)
-            syscall.checked(syscall.libc.umount2(bytes(self._pins), _MNT_DETACH))
+        for pins in self._pins.glob("*/"):
+            shutil.rmtree(pins)
+        self._bpffs.unmount()
         shutil.rmtree(self.directory, ignore_errors=True)
-
-    def _mount(self) -> None:
-        """A file system of our own, because `ip netns exec` hides /sys/fs/bpf."""
-        if self._pins.is_mount():
-            return
-        self._pins.mkdir(exist_ok=True)
-        if syscall.libc.mount(b"fancast", bytes(self._pins), b"bpf", 0, b"mode=0700"):
-            raise FancastError(f"cannot mount a BPF file system at {self._pins}: run it as root")
-        with contextlib.suppress(OSError):
-            if not Path("/proc/self/ns/mnt").samefile(f"/proc/{os.getppid()}/ns/mnt"):
-                log.warning(
-                    "in a private mount namespace, replication will end with this process. "
-                    "Use 'nsenter --net=FILE' in place of 'ip netns exec'."
-                )

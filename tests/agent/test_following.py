@@ -90,6 +90,17 @@ def test_an_interface_that_appears_or_is_renamed_is_served_with_no_restart(make_
     assert bed.check(GOOD, "replicated", GOOD_COPIES).backends() == {"xdp"}
 
 
+def test_a_storm_of_links_and_a_name_that_is_not_utf_8_are_survived(make_bed):
+    bed = make_bed("tc", interfaces=["to-*"])
+    pid = bed.agent.pid()
+    with bed.lab.inside("r"):
+        routers.run("ip link add name to-\udcff type bridge")
+    routers.ip(bed.lab, "r", *(f"link add name to-{n} type bridge" for n in range(300)))
+    routers.wait_for_interface(bed.lab, "r", "to-299", ingress="tc")
+    assert routers.interface_status(bed.lab, "r", "to-\\xff")["ingress"] == "tc"
+    assert bed.agent.pid() == pid
+
+
 def test_interfaces_that_cannot_be_served_say_why(make_bed):
     bed = make_bed("xdp", interfaces=["to-*", "tun0", "br0"])
     with routers.tunnel(bed.lab, "r", "tun0"):

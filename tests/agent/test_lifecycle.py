@@ -13,6 +13,7 @@ import pytest
 
 from fancastd.kernel import compiler, hooks, source, syscall
 from fancastd.kernel.netlink import Netlink
+from fanlab import netns
 from fanlab.bench.tools import Bare
 from support import commands, routers
 from support.packets import GOOD, GOOD_COPIES, PARAMETER_PROBLEM
@@ -135,6 +136,23 @@ def test_no_datagram_is_lost_through_a_kill_a_stop_and_restarts(make_lab, datapa
     assert routers.counts(lab, "r", "packets")["replicated"] == len(stream.sent)
     with lab.inside("r"):
         assert "not running; forwarding goes on" in commands.run("fancastd", "show").stdout
+
+
+def test_state_outlives_an_agent_that_ran_under_ip_netns_exec(make_bed):
+    bed = make_bed("tc")
+    bed.agent.detach()
+    inside = (netns.ip_program(), "netns", "exec", bed.lab.namespace("r"))
+    command = commands.command("fancastd", "run", "--config", bed.agent.config_path)
+    with subprocess.Popen([*inside, *command]) as process:
+        try:
+            bed.agent.wait_started(process)
+            assert commands.report("fancastd", "show", prefix=inside)["pid"] == process.pid
+        finally:
+            process.kill()
+    bed.refresh()
+    bed.check(GOOD, "replicated", GOOD_COPIES)
+    commands.run("fancastd", "detach", prefix=inside)
+    assert str(bed.agent.state.directory) not in Path("/proc/self/mounts").read_text()
 
 
 def test_a_bad_reload_keeps_the_last_good_configuration(make_bed):

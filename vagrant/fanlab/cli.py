@@ -83,12 +83,13 @@ def _exec(args: argparse.Namespace) -> None:
     from fanlab.lab import Lab
 
     namespace = Lab.open(args.name).node(args.node)["netns"]
-    if not args.command:
+    command = args.command[1:] if args.command[:1] == ["--"] else args.command
+    if not command:
         raise InputError("no command: write fanlab exec NAME NODE -- COMMAND...")
     # The commands installed beside this one are found, whatever sudo did to the path.
     path = os.pathsep.join((os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)))
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    arguments = ["ip", "netns", "exec", namespace, *args.command]
+    arguments = ["ip", "netns", "exec", namespace, *command]
     os.execve(netns.ip_program(), arguments, os.environ | {"PATH": path})
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fancast.errors import FancastError
-from fancastd.kernel import syscall
+from fancastd.kernel import machine, syscall
 
 DIRECTORY = Path("/run/netns")
 OWN_NET = Path("/proc/thread-self/net")
@@ -91,10 +91,7 @@ def with_link_local_address(namespace: str) -> set[str]:
 def processes(names: Iterable[str]) -> list[int]:
     """Those that live in these namespaces, but for this one and its ancestors."""
     identities = {_identity(DIRECTORY / name) for name in names} - {None}
-    spared, pid = set(), os.getpid()
-    while pid:
-        spared.add(pid)
-        pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+    spared = {os.getpid(), *machine.ancestors()}
     return [
         int(entry.name)
         for entry in Path("/proc").glob("[0-9]*")

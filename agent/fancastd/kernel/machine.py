@@ -1,7 +1,9 @@
-"""What the agent needs of the machine, checked before anything is changed."""
+"""Facts about the machine and this process."""
 
+import os
 import platform
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from fancast.errors import FancastError
@@ -31,3 +33,11 @@ def forwards_ipv6(interface: str) -> bool:
         return Path("/proc/sys/net/ipv6/conf", interface, "forwarding").read_text().strip() != "0"
     except OSError:
         return False
+
+
+def ancestors() -> Iterator[int]:
+    """This process's parent, and so on up."""
+    pid = os.getppid()
+    while pid:
+        yield pid
+        pid = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])

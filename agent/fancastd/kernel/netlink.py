@@ -2,14 +2,16 @@
 
 import contextlib
 import socket
+from collections.abc import Callable
 from dataclasses import dataclass
 from ipaddress import IPv6Address
 from typing import Any
 
-from pyroute2 import IPRoute, NetlinkError
+from pyroute2 import IPRoute, NetlinkDumpInterrupted, NetlinkError
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
+_DUMP_ATTEMPTS = 20
 _ARPHRD_ETHER = 1
 _IFF_UP = 1
 _IFF_LOOPBACK = 8
@@ -63,13 +65,13 @@ class Netlink:
         self._netdev.close()
 
     def links(self) -> list[Link]:
-        return [_link(message) for message in self.route.link("dump")]
+        return [_link(message) for message in _dump(self.route.link)]
 
     def addresses(self) -> dict[IPv6Address, int]:
         """Each usable global address, with its interface."""
         return {
             IPv6Address(message.get("IFA_LOCAL") or message.get("IFA_ADDRESS")): message["index"]
-            for message in self.route.addr("dump", family=socket.AF_INET6)
+            for message in _dump(self.route.addr, family=socket.AF_INET6)
             if message["scope"] == 0 and not message["flags"] & _IFA_F_TENTATIVE
         }
 
@@ -96,12 +98,21 @@ class Netlink:
                 self.route.neigh("replace", **entry, flags=_NTF_USE, state=_NUD_STALE)
 
 
+def _dump(request: Callable[..., Any], **match: int) -> list[Any]:
+    """The kernel gives up on a dump if the table changes under it."""
+    for _ in range(_DUMP_ATTEMPTS):
+        with contextlib.suppress(NetlinkDumpInterrupted):
+            return list(request("dump", **match))
+    raise BlockingIOError("the links and addresses keep changing")
+
+
 def _link(message: Any) -> Link:
     ethernet = message["ifi_type"] == _ARPHRD_ETHER
+    name = message.get("IFLA_IFNAME")
     in_this_namespace = message.get("IFLA_LINK_NETNSID") is None
     return Link(
         index=message["index"],
-        name=message.get("IFLA_IFNAME"),
+        name=name if isinstance(name, str) else name.decode(errors="backslashreplace"),
         kind=message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")),
         mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
         up=bool(message["flags"] & _IFF_UP),
