@@ -44,6 +44,9 @@ def read(tmp_path):
         "[addr]:port\n" + CLEAN,
         "Port,Host\n5004,2001:db8::a\n6000,198.18.0.1\n",
         "\ufeffaddr,port\n2001:db8::a,5004\n\ufeffaddr,port\n198.18.0.1,6000\n",
+        "port host\n5004  2001:db8::a\n6000 198.18.0.1\n",
+        'Name,IP,Port,Note\n"Hall #1, east",2001:db8::a,5004.0,\nAnn B,198.18.0.1,6000,new # ok\n',
+        "address,port\n[2001:db8::a]:5004\n198.18.0.1;6000\n",
         CLEAN + CLEAN,
     ],
 )
@@ -86,6 +89,11 @@ def test_a_bad_line_is_named_by_its_number(read, line, message):
 def test_a_bad_first_line_is_not_taken_for_a_header(read, line):
     with pytest.raises(InputError, match="line 1: "):
         read(f"{line}\n{CLEAN}")
+
+
+def test_columns_that_cannot_be_told_apart_are_refused(read):
+    with pytest.raises(InputError, match="line 1: cannot tell which columns to use"):
+        read("address,source port,port\n2001:db8::a,1,2\n")
 
 
 def test_a_workbook_is_refused_as_such(read):
