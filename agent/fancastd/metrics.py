@@ -11,6 +11,7 @@ from fancast.endpoint import Endpoint
 from fancast.errors import FancastError
 from fancast.version import __version__
 from fancastd.counters import Counter
+from fancastd.kernel import machine
 
 # Each metric's table of counters, the field that it shows, and its help text.
 _COUNTERS = {
@@ -42,9 +43,15 @@ class RouterCollector(Collector):
         ports = GaugeMetricFamily(
             "fancast_interface_info", "Each interface's back ends.", labels=labels
         )
+        # A driver can drop an XDP frame after the program has counted it as sent.
+        text = "Packets of any kind that an interface dropped on sending."
+        drops = CounterMetricFamily("fancast_interface_drops", text, labels=("interface",))
+        devices = machine.transmitted()
         for port in self._status().get("interfaces", ()):
             ports.add_metric((port["name"], port["ingress"], port["egress"]), 1)
-        yield ports
+            if device := devices.get(port["name"]):
+                drops.add_metric((port["name"],), device.dropped)
+        yield from (ports, drops)
 
         build = GaugeMetricFamily("fancast_build_info", "The agent's release.", labels=("version",))
         build.add_metric((__version__,), 1)

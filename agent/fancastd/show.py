@@ -5,6 +5,7 @@ from typing import Any
 
 from fancast.command import table
 from fancast.errors import FancastError
+from fancastd.kernel import machine
 from fancastd.state import State
 
 _TITLES = {"packets": "PACKETS", "copies": "COPIES", "handovers": "LEFT TO TC"}
@@ -18,8 +19,11 @@ def report(state: State) -> dict[str, Any]:
         )
     with contextlib.closing(generation):
         counters = generation.counters()
-    status = state.read_status() | {"pid": state.agent_pid()}
+    status: dict[str, Any] = state.read_status() | {"pid": state.agent_pid()}
     status["running"] = status["pid"] is not None
+    devices = machine.transmitted()
+    for port in status.get("interfaces", ()):
+        port["dropped"] = devices[port["name"]].dropped if port["name"] in devices else 0
     for name in _TITLES:
         rows = [c._asdict() for c in counters if c.table == name and c.packets]
         status[name] = [{key: row[key] for key in row if key != "table"} for row in rows]
@@ -39,10 +43,13 @@ def render(status: dict[str, Any]) -> str:
         *(f"warning    {warning}" for warning in status.get("warnings", ())),
     ]
     ports = [
-        (port["name"], port["ingress"], port["egress"], "; ".join(port["notes"]))
+        (port["name"], port["ingress"], port["egress"], port["dropped"], "; ".join(port["notes"]))
         for port in status.get("interfaces", ())
     ]
-    sections = ["\n".join(summary), table(("INTERFACE", "IN", "OUT", "NOTES"), ports)]
+    sections = [
+        "\n".join(summary),
+        table(("INTERFACE", "IN", "OUT", "TX DROPS", "NOTES"), ports, "<<<>"),
+    ]
     for name, title in _TITLES.items():
         columns = ("outcome", "protocol", "backend", "packets", "bytes")
         if rows := [[row[column] for column in columns] for row in status[name]]:

@@ -8,8 +8,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from fancastd.kernel import source
-from support import commands, routers
-from support.packets import GOOD, GOOD_COPIES
+from fanlab.waiting import wait_until
+from support import commands, routers, spec
+from support.packets import GOOD, GOOD_COPIES, data, plain
+from support.testbed import ROUTER
 
 
 def scrape(lab, host="127.0.0.1", port=9753):
@@ -78,11 +80,30 @@ def test_show_names_each_drop(make_bed):
     bed.inject(GOOD[:-1])
     with bed.lab.inside("r"):
         text, report = commands.run("fancastd", "show").stdout, commands.report("fancastd", "show")
-    assert re.search(r"^to-s +xdp +xdp$", text, re.MULTILINE)
+    assert re.search(r"^to-s +xdp +xdp +0$", text, re.MULTILINE)
     assert re.search(rf"^truncated +meadcast +xdp +1 +{13 + len(GOOD)}$", text, re.MULTILINE)
     assert (report["running"], report["pid"]) == (True, bed.agent.pid())
     row = {"protocol": "meadcast", "backend": "xdp", "outcome": "truncated"}
     assert report["packets"] == [row | {"packets": 1, "bytes": 13 + len(GOOD)}]
+
+
+@pytest.mark.kernel
+def test_each_copy_of_a_burst_arrives_or_shows_as_a_drivers_drop(make_bed):
+    bed = make_bed("xdp")
+    receivers = [(f"2001:db8:a::{n:x}", n) for n in range(1, 41)]
+    packet = data([spec.router(ROUTER), *(spec.receiver(*each) for each in receivers)])
+    bed.check(packet, "replicated", [plain(*each) for each in receivers])
+    bed.captures["a"].clear()
+    with routers.held_back(bed.lab, "r", "to-s"):
+        for _ in range(10):  # 400 copies at once, for a ring of 256
+            bed.captures["s"].socket.send(bed.frame(packet))
+
+    def dropped():
+        return scrape(bed.lab)["fancast_interface_drops_total", ("interface", "to-a")]
+
+    wait_until(lambda: len(bed.captures["a"].read()) + dropped() == 400, "every copy's fate")
+    with bed.lab.inside("r"):
+        assert commands.report("fancastd", "show")["interfaces"][1]["dropped"] == dropped()
 
 
 def test_the_manual_explains_every_counter():

@@ -15,7 +15,6 @@ from fancast.errors import FancastError
 from fancastd.kernel import machine, syscall
 
 DIRECTORY = Path("/run/netns")
-OWN_NET = Path("/proc/thread-self/net")
 
 _CLONE_NEWNET = 0x40000000
 _SIOCETHTOOL = 0x8946
@@ -74,17 +73,12 @@ def set_gro(namespace: str, interface: str, on: bool) -> None:
         fcntl.ioctl(sock, _SIOCETHTOOL, request)
 
 
-def bytes_sent(namespace: str) -> dict[str, int]:
-    """Each interface's transmit counter, in Ethernet bytes."""
-    with entered(namespace):
-        rows = [line.partition(":") for line in (OWN_NET / "dev").read_text().splitlines()[2:]]
-    return {name.strip(): int(counters.split()[8]) for name, _, counters in rows}
-
-
 def with_link_local_address(namespace: str) -> set[str]:
     """The interfaces on which IPv6 has come up."""
     with entered(namespace):
-        rows = [line.split() for line in (OWN_NET / "if_inet6").read_text().splitlines()]
+        rows = [
+            line.split() for line in Path("/proc/thread-self/net/if_inet6").read_text().splitlines()
+        ]
     return {row[5] for row in rows if row[0].startswith("fe80")}
 
 

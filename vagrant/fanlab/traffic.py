@@ -8,7 +8,7 @@ from typing import Self
 
 from fancast import sockets
 from fancast.endpoint import Endpoint
-from fanlab import netns
+from fancastd.kernel import machine
 from fanlab.blueprint import Blueprint
 from fanlab.lab import Lab
 
@@ -64,5 +64,8 @@ def numbered(number: int, size: int) -> bytes:
 
 def link_bytes(lab: Lab, blueprint: Blueprint) -> list[int]:
     """For each link, what its members have sent on it, by the kernel's own counters."""
-    sent = {node: netns.bytes_sent(lab.namespace(node)) for node in blueprint.nodes}
-    return [sum(sent[end.node][end.name] for end in link) for link in blueprint.links]
+    sent = {}
+    for node in blueprint.nodes:
+        with lab.inside(node):
+            sent[node] = machine.transmitted()
+    return [sum(sent[end.node][end.name].bytes for end in link) for link in blueprint.links]

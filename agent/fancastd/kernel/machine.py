@@ -5,6 +5,7 @@ import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from fancast.errors import FancastError
 
@@ -33,6 +34,20 @@ def forwards_ipv6(interface: str) -> bool:
         return Path("/proc/sys/net/ipv6/conf", interface, "forwarding").read_text().strip() != "0"
     except OSError:
         return False
+
+
+class Transmitted(NamedTuple):
+    bytes: int
+    dropped: int
+
+
+def transmitted() -> dict[str, Transmitted]:
+    """The devices' own counters, in this thread's network namespace."""
+    lines = Path("/proc/thread-self/net/dev").read_text(errors="backslashreplace").splitlines()[2:]
+    rows = (
+        (name.strip(), text.split()) for name, _, text in (line.partition(":") for line in lines)
+    )
+    return {name: Transmitted(int(columns[8]), int(columns[11])) for name, columns in rows}
 
 
 def ancestors() -> Iterator[int]:
