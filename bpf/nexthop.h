@@ -47,6 +47,7 @@ BPF_PERCPU_ARRAY(next_hops, struct next_hop, 1 << NEXT_HOP_BITS);
 /* Copies bypass neighbour discovery, so the agent keeps these fresh. */
 BPF_TABLE("lru_hash", struct neighbour, u8, used_neighbours, MAX_NEIGHBOURS);
 
+/* 0 or 1, with no branch: see any(). */
 static __always_inline u64 expired(u64 deadline, u64 now)
 {
 	return (deadline - now) >> 63;
@@ -157,7 +158,7 @@ static __always_inline enum fate route_copy(struct trip *trip, struct copy *copy
 {
 	const struct next_hop *hop = next_hop(trip, &copy->dst);
 	const struct packet *pkt = trip->pkt;
-	u64 kind = READ_ONCE(copy->kind) & KIND_UNICAST;
+	u64 kind = READ_ONCE(copy->kind) & KIND_UNICAST; /* a reply is never routed */
 
 	if (!hop)
 		return COPY_SEND_FAILED;

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from fanlab import netns
-from fanlab.blueprint import Blueprint, Interface, Node
+from fanlab.blueprint import Blueprint, Node
 from fanlab.waiting import wait_until
 
 _EVERY_NODE = {
@@ -77,7 +77,7 @@ class Wiring:
                 if end.node not in capable:
                     continue
                 if len(link) == 2:
-                    peer: Interface = link[1 - number]
+                    peer = link[1 - number]
                     yield self._namespace(peer.node), peer.name
                 else:
                     yield self._switch, f"{end.name}-{number}"

@@ -18,6 +18,7 @@ from fanlab.bench import sender
 from fanlab.bench.rig import PACKETS, Rig
 from fanlab.bench.tools import Bare, Load
 from fanlab.lab import Lab
+from fanlab.traffic import numbered
 
 HOOKS = ("tc", "xdp")
 
@@ -37,8 +38,7 @@ class Settings:
 
 
 def run(settings: Settings) -> dict[str, Any]:
-    payload = bytes(range(256)) * 6
-    payload = payload[: settings.size]
+    payload = numbered(1, settings.size)
     with contextlib.ExitStack() as stack:
         lab = Lab(f"bench-{os.getpid()}")
         load = Load(Path(stack.enter_context(tempfile.TemporaryDirectory())))
