@@ -6,6 +6,7 @@ import os
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import fancast
 from fancast.command import table
@@ -104,36 +105,33 @@ def _warm_up(
     lab: Lab, topology: Topology, sender: fancast.Sender, audience: Audience, size: int
 ) -> None:
     """Sends until no agent has a device map left to build: TC serves a new shape of list."""
-    waiting = None
     for _ in range(_WARM_UP_ROUNDS):
+        before = _new_shapes(lab, topology)
         _play([bytes(size)] * 10, sender.send, audience)
-        reports = [show.report(lab.agent(router).state) for router in topology.capable]
-        before, waiting = (
-            waiting,
-            sum(
-                r["packets"]
-                for each in reports
-                for r in each["handovers"]
-                if r["outcome"] == "new_shape"
-            ),
-        )
-        if waiting == before:
+        if _new_shapes(lab, topology) == before:
             return
 
 
+def _rows(lab: Lab, router: str, counters: str) -> list[dict[str, Any]]:
+    return list(show.report(lab.agent(router).state)[counters])
+
+
+def _new_shapes(lab: Lab, topology: Topology) -> int:
+    rows = (row for router in topology.capable for row in _rows(lab, router, "handovers"))
+    return sum(row["packets"] for row in rows if row["outcome"] == "new_shape")
+
+
 def _copies(lab: Lab, topology: Topology) -> dict[str, dict[str, int]]:
-    """The copies of data that each router has made. Passing on a discovery request is none."""
-    copies = {}
-    for router in topology.capable:
-        report = show.report(lab.agent(router).state)
-        copies[router] = dict.fromkeys(("xdp", "tc"), 0)
-        for row in report["copies"]:
+    """The copies of data that each router has made, by back end."""
+    copies = {router: {"xdp": 0, "tc": 0} for router in topology.capable}
+    for router, made in copies.items():
+        for row in _rows(lab, router, "copies"):
             if row["outcome"] not in ("reply", "request"):
-                copies[router][row["backend"]] += row["packets"]
+                made[row["backend"]] += row["packets"]
     return copies
 
 
-def link_name(members: list[str]) -> str:
+def _link_name(members: list[str]) -> str:
     return " - ".join(members) if len(members) == 2 else f"{members[0]} - LAN of {len(members) - 1}"
 
 
@@ -147,7 +145,7 @@ def render(result: Result) -> str:
     faults = [(node, n) for node, n in result.received.items() if node not in result.exact]
     copies = [(router, made["xdp"], made["tc"]) for router, made in result.copies.items()]
     loads = list(
-        zip(map(link_name, result.links), result.unicast_bytes, result.fancast_bytes, strict=True)
+        zip(map(_link_name, result.links), result.unicast_bytes, result.fancast_bytes, strict=True)
     )
     loads.append(("all links", sum(result.unicast_bytes), sum(result.fancast_bytes)))
     rows = [
