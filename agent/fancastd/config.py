@@ -13,7 +13,7 @@ from fancastd import schema
 from fancastd.meadcast import MeadcastSettings
 from fancastd.schema import Ipv6, Prefix, Section
 
-MAX_PREFIXES = 8192  # half a map: a reload adds before it removes
+MAX_PREFIXES = 8192  # a quarter of a map: two lists share one, and a reload adds first
 
 ProtocolName = Literal["meadcast"]
 Rate = Annotated[int, Field(ge=1, le=10**10)]

@@ -130,7 +130,7 @@ class Daemon:
         return self._generation.counters() if self._generation else []
 
     def _publish(self, report: dict[str, Any]) -> None:
-        endpoint = self._config.metrics.endpoint
+        endpoint = self._metrics.endpoint
         metrics = f"http://{endpoint}/metrics" if endpoint else None
         status = {"pid": os.getpid(), "version": __version__, "metrics": metrics, **report}
         if status == self._status:

@@ -63,14 +63,14 @@ class MetricsServer:
         self._registry = CollectorRegistry()
         self._registry.register(collector)
         ProcessCollector(registry=self._registry)
-        self._endpoint: Endpoint | None = None
+        self.endpoint: Endpoint | None = None
         self._server: Any = None
 
     def listen(self, endpoint: Endpoint | None) -> None:
         """Moves to an endpoint, or to none. If it cannot be had, the old one is kept."""
-        if endpoint == self._endpoint:
+        if endpoint == self.endpoint:
             return
-        previous = self._endpoint
+        previous = self.endpoint
         self.close()  # first, since the two may share a port
         try:
             self._open(endpoint)
@@ -84,11 +84,11 @@ class MetricsServer:
         if self._server:
             self._server.shutdown()
             self._server.server_close()
-        self._server = self._endpoint = None
+        self._server = self.endpoint = None
 
     def _open(self, endpoint: Endpoint | None) -> None:
         if endpoint:
             self._server, _ = start_http_server(
                 endpoint.port, str(endpoint.address), self._registry
             )
-        self._endpoint = endpoint
+        self.endpoint = endpoint

@@ -97,22 +97,20 @@ class Ports:
     def _assign_slots(self, statuses: dict[int, PortStatus], links: list[Link]) -> None:
         wanted = [index for index, status in statuses.items() if status.egress == "xdp"]
         # A slot is taken out of use, with its device maps, before another port may have it.
-        released = [slot for slot, index in self.slots.items() if index not in wanted]
-        for slot in released:
-            del self.slots[slot]
-        self._write(links)
-        self._shapes.forget(released)
+        if released := [slot for slot, index in self.slots.items() if index not in wanted]:
+            for slot in released:
+                del self.slots[slot]
+            self._write(links)
+            self._shapes.forget(released)
 
+        newcomers = [index for index in wanted if index not in self.slots.values()]
         free = [s for s in range(self._objects.image.constant("XDP_SLOTS")) if s not in self.slots]
-        for index in wanted:
-            if index in self.slots.values():
-                continue
-            if free:
-                self.slots[free.pop(0)] = index
-            else:
-                statuses[index].egress = "tc"
-                statuses[index].notes.append(f"XDP sends on {len(self.slots)} ports at most")
-        self._write(links)
+        if assigned := dict(zip(free, newcomers, strict=False)):
+            self.slots |= assigned
+            self._write(links)
+        for index in newcomers[len(free) :]:
+            statuses[index].egress = "tc"
+            statuses[index].notes.append(f"XDP sends on {len(self.slots)} ports at most")
 
     def _write(self, links: list[Link]) -> None:
         slots = {index: slot for slot, index in self.slots.items()}

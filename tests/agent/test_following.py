@@ -1,5 +1,7 @@
 """The forwarding plane follows links, addresses, routes and neighbours."""
 
+from collections import Counter
+
 import pytest
 
 from fancastd.kernel import machine
@@ -88,6 +90,20 @@ def test_an_interface_that_appears_or_is_renamed_is_served_with_no_restart(make_
         assert "xdp" not in routers.ip(bed.lab, "r", "link show dev gone")
         routers.ip(bed.lab, "r", "link del dev gone")
     assert bed.check(GOOD, "replicated", GOOD_COPIES).backends() == {"xdp"}
+
+
+def test_ports_beyond_the_xdp_slots_are_served_by_tc_until_a_slot_is_free(make_bed):
+    bed = make_bed("xdp", interfaces=["to-*"])
+    pairs = [f"link add name to-x{n} up type veth peer name to-y{n}" for n in range(31)]
+    routers.ip(bed.lab, "r", *pairs, *(f"link set dev to-y{n} up" for n in range(31)))
+
+    def egress():
+        return Counter(port["egress"] for port in bed.agent.state.read_status()["interfaces"])
+
+    wait_until(lambda: egress() == {"xdp": 64, "tc": 2}, "the slots to fill")
+    assert bed.check(GOOD, "replicated", GOOD_COPIES).backends() == {"xdp"}
+    routers.ip(bed.lab, "r", "link del dev to-x0")
+    wait_until(lambda: egress() == {"xdp": 64}, "the slots to be reused")
 
 
 def test_a_storm_of_links_and_a_name_that_is_not_utf_8_are_survived(make_bed):
