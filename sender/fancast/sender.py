@@ -156,8 +156,8 @@ class Sender:
         # The scheme's lock is not needed for a size that was seen before.
         batch = self._by_size.get(len(data)) or self._batch_for(len(data))
         self._statistics.datagrams += 1
-        if batch.shared and self._raw:
-            total = ones_complement_sum(data)
+        total = ones_complement_sum(data) if batch.shared or batch.fragmented else 0
+        if self._raw:
             for template, destination, members in batch.shared:
                 try:
                     with self._wire:
@@ -168,7 +168,7 @@ class Sender:
         if batch.unicast:
             self._unicast(data, batch.unicast)
         for template, mtu, member in batch.fragmented:
-            self._fragment(template.fill(data, ones_complement_sum(data)), mtu, member)
+            self._fragment(template.fill(data, total), mtu, member)
 
     def close(self) -> None:
         with self._changed:
