@@ -8,11 +8,13 @@ from fancast.wire import meadcast, ports
 from fancastd.kernel.objects import Objects
 from fancastd.schema import Section
 
+RoutingType = Annotated[int, Field(ge=meadcast.LOWEST_ROUTING_TYPE, le=255)]
+OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
+
 
 class MeadcastSettings(Section):
-    # Routing types 0 to 4 are taken, and options 0 and 1 are padding.
-    routing_type: Annotated[int, Field(ge=5, le=255)] = meadcast.ROUTING_TYPE
-    ports_option: Annotated[int, Field(ge=2, le=255)] = ports.OPTION_TYPE
+    routing_type: RoutingType = meadcast.ROUTING_TYPE
+    ports_option: OptionType = ports.OPTION_TYPE
 
     def apply(self, objects: Objects) -> None:
         table = objects.maps["meadcast_config"]

@@ -7,7 +7,7 @@ from typing import Any
 from fancast.cli.options import number
 from fancast.command import Command, print_json
 from fancast.errors import check_range
-from fancast.wire.meadcast import ROUTING_TYPE
+from fancast.wire.meadcast import LOWEST_ROUTING_TYPE, ROUTING_TYPE
 
 
 def register(command: Command) -> None:
@@ -19,7 +19,7 @@ def register(command: Command) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    check_range("--routing-type", args.routing_type, 5, 255)
+    check_range("--routing-type", args.routing_type, LOWEST_ROUTING_TYPE, 255)
     from fancast import capture
 
     found, total = [], 0

@@ -32,8 +32,8 @@ class Options:
         check_range("max_entries", self.max_entries, 2, meadcast.MAX_ENTRIES)
         check_range("discovery_interval", self.discovery_interval, 0.05, 86400)
         check_range("discovery_timeout", self.discovery_timeout, 0.01, 60)
-        check_range("routing_type", self.routing_type, 5, 255)
-        check_range("ports_option", self.ports_option, 2, 255)
+        check_range("routing_type", self.routing_type, meadcast.LOWEST_ROUTING_TYPE, 255)
+        check_range("ports_option", self.ports_option, ports.LOWEST_OPTION_TYPE, 255)
         if not isinstance(self.router_alert, bool):
             raise InputError(f"router_alert must be True or False, not {self.router_alert!r}")
         self.trusted_networks()

@@ -10,6 +10,7 @@ from fancast.wire import ipv6, ports
 from fancast.wire.ipv6 import MalformedError
 
 ROUTING_TYPE = 253
+LOWEST_ROUTING_TYPE = 5  # those below are taken
 MAX_ENTRIES = 64
 FIXED_LEN = 24
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fancast.wire.ipv6 import UDP, MalformedError
 
 OPTION_TYPE = 0x5E
+LOWEST_OPTION_TYPE = 2  # those below are padding
 _PAD_N = 1
 
 
