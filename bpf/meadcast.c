@@ -35,8 +35,8 @@ struct meadcast_settings {
 /* The header, and where the walk over its list stands. */
 struct meadcast {
 	struct meadcast_header header;
-	u64 delivery;
 	u64 router_tags;
+	u64 notified; /* the entries that a notice marks */
 	u16 subtree_depth;
 	u8 subtree; /* the copy for the subtree that the walk is in, or NO_COPY */
 	bool serving; /* the last router passed is this one */
@@ -92,6 +92,7 @@ static __always_inline enum outcome meadcast_parse_data(struct trip *trip, struc
 {
 	const struct meadcast_settings *config = meadcast_settings();
 	u64 unused = (FIRST_ENTRY >> (m->header.entries - 1)) - 1;
+	u64 delivery = bpf_ntohll(m->header.delivery);
 	u32 offset = meadcast_end(trip, m);
 	enum outcome outcome;
 
@@ -100,10 +101,9 @@ static __always_inline enum outcome meadcast_parse_data(struct trip *trip, struc
 	if (m->header.next_header != IPPROTO_DSTOPTS)
 		return OUTCOME_BAD_HEADER;
 
-	m->delivery = bpf_ntohll(m->header.delivery);
 	m->router_tags = bpf_ntohll(m->header.router_tags);
-	if (!(m->router_tags & FIRST_ENTRY) || (m->router_tags & unused) || !m->delivery ||
-	    (m->delivery & ~m->router_tags))
+	if (!(m->router_tags & FIRST_ENTRY) || (m->router_tags & unused) || !delivery ||
+	    (delivery & ~m->router_tags))
 		return OUTCOME_BAD_BITMAP;
 
 	outcome = parse_ports(trip->hook, trip->pkt, &offset, config->ports_option, list);
@@ -209,15 +209,15 @@ static __always_inline void meadcast_notify(struct trip *trip, struct meadcast *
 {
 	struct plan *plan = trip->plan;
 
-	m->delivery = 0;
+	m->notified = 0;
 	for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++) {
 		const struct copy *copy = &plan->copies[i];
 
 		if (NOTIFIED_FATES >> (copy->fate & 31) & 1)
-			m->delivery = READ_ONCE(m->delivery) | FIRST_ENTRY >> (copy->entry % 64);
+			m->notified = READ_ONCE(m->notified) | FIRST_ENTRY >> (copy->entry % 64);
 	}
 	meadcast_patch(plan_add_reply(plan, trip->pkt), m, MEADCAST_NOTICE, m->header.hop_count,
-		       bpf_htonll(m->delivery));
+		       bpf_htonll(m->notified));
 }
 
 static __always_inline enum outcome meadcast_data(struct trip *trip, struct meadcast *m,

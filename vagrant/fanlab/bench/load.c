@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT */
-/* The benchmark's load, for a bounded time. It prints rounds, wall and CPU nanoseconds.
+/* The benchmark's load, for a bounded time. It prints wall and CPU nanoseconds.
  *
  *   load SECONDS frames INTERFACE <FRAME    one Ethernet frame, over and over
  *   load SECONDS fanout ADDRESS PORT... <PAYLOAD    the sendmmsg loop: a datagram to each
@@ -60,7 +60,7 @@ static int open_fanout(char **endpoints, int count)
 
 int main(int argc, char **argv)
 {
-	long long start, cpu_start, duration, rounds = 0;
+	long long start, cpu_start, duration;
 	int count = BATCH, sock;
 
 	if (argc < 4 || argc > 3 + 2 * BATCH)
@@ -80,10 +80,10 @@ int main(int argc, char **argv)
 
 	start = now(CLOCK_MONOTONIC);
 	cpu_start = now(CLOCK_PROCESS_CPUTIME_ID);
-	for (; now(CLOCK_MONOTONIC) - start < duration; rounds++)
+	while (now(CLOCK_MONOTONIC) - start < duration)
 		if (sendmmsg(sock, messages, count, 0) < 0)
 			err(1, "sendmmsg");
-	printf("%lld %lld %lld\n", rounds, now(CLOCK_MONOTONIC) - start,
+	printf("%lld %lld\n", now(CLOCK_MONOTONIC) - start,
 	       now(CLOCK_PROCESS_CPUTIME_ID) - cpu_start);
 	return 0;
 }

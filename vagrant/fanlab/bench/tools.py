@@ -22,7 +22,6 @@ ETHERNET_LEN = 14
 
 
 class Run(NamedTuple):
-    rounds: int
     wall_ns: int
     cpu_ns: int
 
