@@ -26,6 +26,9 @@ struct sender {
 
 BPF_TABLE("lru_hash", struct address, struct sender, senders, MAX_SENDERS);
 
+/* One limit for the replies to all who were refused. */
+BPF_ARRAY(refusals_spent, u64, 1);
+
 /* The generic cell rate algorithm: a token bucket in one word. */
 static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now, u64 items)
 {
@@ -44,17 +47,22 @@ static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now,
 static __always_inline enum outcome check_reverse_path(struct trip *trip)
 {
 	const struct packet *pkt = trip->pkt;
+	const struct address *router = router_address(trip->settings, pkt->ip.ipv4);
 	u32 mode = trip->settings->reverse_path;
 	struct bpf_fib_lookup fib;
 
 	/* As an output lookup, this prefers the ingress port among equal routes. */
-	long result = fib_lookup(trip, &fib, &trip->settings->address, &pkt->ip.src,
-				 sizeof(struct ip6), BPF_FIB_LOOKUP_OUTPUT);
+	long result = fib_lookup(trip, &fib, router, &pkt->ip.src, sizeof(struct ip6),
+				 BPF_FIB_LOOKUP_OUTPUT);
 
 	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
 		return OUTCOME_FORWARDING_OFF;
 	if (mode == REVERSE_PATH_OFF)
 		return PROCEED;
+
+	/* In IPv4 it finds no other. */
+	if (mode == REVERSE_PATH_LOOSE && result == BPF_FIB_LKUP_RET_NOT_FWDED)
+		result = fib_lookup(trip, &fib, router, &pkt->ip.src, sizeof(struct ip6), 0);
 	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
 		return OUTCOME_REVERSE_PATH;
 	if (mode == REVERSE_PATH_STRICT && fib.ifindex != pkt->ifindex)
@@ -62,18 +70,25 @@ static __always_inline enum outcome check_reverse_path(struct trip *trip)
 	return PROCEED;
 }
 
-static __always_inline enum outcome check_sender(struct trip *trip)
+static __always_inline int check_sender(struct hook hook)
 {
-	struct packet *pkt = trip->pkt;
-	u16 epoch = READ_ONCE(trip->settings->epoch);
 	struct sender fresh = {}, *sender;
 	struct prefix prefix;
 	enum outcome outcome;
+	struct packet *pkt;
+	struct trip trip;
+	u8 *allowed;
+	u16 epoch;
 
+	if (!trip_resume(&trip, hook))
+		return OUTCOME_INTERNAL_ERROR;
+	pkt = trip.pkt;
+	epoch = READ_ONCE(trip.settings->epoch);
 	host_prefix(&prefix, &pkt->ip.src);
-	if (!address_is_routable(&pkt->ip.src) || !allow_senders.lookup(&prefix))
+	allowed = allow_senders.lookup(&prefix);
+	if (!address_is_routable(&pkt->ip.src, pkt->ip.ipv4) || !allowed || !*allowed)
 		return OUTCOME_SENDER_DENIED;
-	outcome = check_reverse_path(trip);
+	outcome = check_reverse_path(&trip);
 	if (outcome)
 		return outcome;
 
@@ -83,44 +98,63 @@ static __always_inline enum outcome check_sender(struct trip *trip)
 		return OUTCOME_INTERNAL_ERROR;
 	sender->checked_ifindex = pkt->ifindex;
 	sender->checked_epoch = epoch;
-	sender->checked_until = trip->pkt->now + CACHE_LIFETIME;
-	trip->sender = sender;
+	sender->checked_until = pkt->now + CACHE_LIFETIME;
 	return PROCEED;
+}
+
+TC_SUBPROGRAM(check_sender)
+XDP_SUBPROGRAM(check_sender)
+
+static __always_inline bool find_sender(struct trip *trip)
+{
+	trip->sender = senders.lookup(&trip->pkt->ip.src);
+	return trip->sender;
 }
 
 static __always_inline enum outcome admit(struct trip *trip)
 {
 	struct packet *pkt = trip->pkt;
-	struct sender *sender;
+	enum outcome outcome;
 
 	if (pkt->ip.hop_limit <= 1)
 		return OUTCOME_HOP_LIMIT;
 
-	sender = senders.lookup(&pkt->ip.src);
-	if (!sender || sender->checked_until <= trip->pkt->now ||
-	    sender->checked_epoch != trip->settings->epoch ||
-	    sender->checked_ifindex != pkt->ifindex)
-		return check_sender(trip);
-	trip->sender = sender;
-	return PROCEED;
+	/* In an IPv6 packet, a source in ::/64 could pass for a known IPv4 sender. */
+	if ((pkt->ip.ipv4 || pkt->ip.src.half[0]) && find_sender(trip) &&
+	    !any(expired(trip->sender->checked_until, pkt->now) |
+		 (trip->sender->checked_epoch ^ trip->settings->epoch) |
+		 (trip->sender->checked_ifindex ^ pkt->ifindex)))
+		return PROCEED;
+
+	outcome = call_on_hook(check_sender, trip->hook);
+	if (outcome)
+		return outcome;
+	return find_sender(trip) ? PROCEED : OUTCOME_INTERNAL_ERROR;
 }
 
 /* Called by the back end that will send the copies, so they are paid for once. */
 static __always_inline bool admit_copies(struct trip *trip)
 {
-	return take(&trip->sender->copies, &trip->settings->copies, trip->pkt->now,
-		    trip->plan->count);
+	return trip->sender && take(&trip->sender->copies, &trip->settings->copies, trip->pkt->now,
+				    trip->plan->count);
 }
 
 static __always_inline bool admit_reply(struct trip *trip)
 {
-	return take(&trip->sender->replies, &trip->settings->replies, trip->pkt->now, 1);
+	return find_sender(trip) &&
+	       take(&trip->sender->replies, &trip->settings->replies, trip->pkt->now, 1);
+}
+
+static __always_inline bool admit_refusal(struct trip *trip)
+{
+	u32 zero = 0;
+	u64 *spent = refusals_spent.lookup(&zero);
+
+	return spent && take(spent, &trip->settings->replies, trip->pkt->now, 1);
 }
 
 static __always_inline bool admit_reflection(struct trip *trip)
 {
-	struct sender *sender = senders.lookup(&trip->pkt->ip.src);
-
-	return sender &&
-	       take(&sender->reflections, &trip->settings->reflections, trip->pkt->now, 1);
+	return find_sender(trip) &&
+	       take(&trip->sender->reflections, &trip->settings->reflections, trip->pkt->now, 1);
 }

@@ -4,32 +4,23 @@
 
 #include "admit.h"
 #include "count.h"
+#include "list.h"
 #include "order.h"
 #include "rewrite.h"
 
 /* In skb->tc_index: a copy on its way back in, for the kernel to route. */
 #define RETURNING_COPY 0xfca5
 
-static __always_inline struct frame tc_frame(struct __sk_buff *skb)
+static __always_inline bool tc_resume(struct trip *trip, struct __sk_buff *skb)
 {
-	return (struct frame){ (void *)(long)READ_ONCE(skb->data),
-			       (void *)(long)READ_ONCE(skb->data_end) };
-}
-
-/* The helper leaves a checksum alone only if the hardware is to finish it. */
-static __always_inline bool tc_checksum_unfinished(struct __sk_buff *skb, const struct plan *plan)
-{
-	u32 offset = plan->udp_offset + offsetof(struct udphdr, check);
-	__sum16 check = 0;
-
-	if (!plan->udp_offset || !checksum_looks_unfinished(plan))
+	if (!trip_resume(trip, (struct hook){ skb, BACKEND_TC }))
 		return false;
-	bpf_l4_csum_replace(skb, offset, 0, 1, sizeof(check));
-	bpf_skb_load_bytes(skb, offset, &check, sizeof(check));
-	return check == plan->udp.check;
+	trip->counters = counters_of(trip->plan->protocol, BACKEND_TC);
+	return trip->counters;
 }
 
-static __always_inline bool tc_prepare(struct __sk_buff *skb, struct plan *plan)
+/* Makes the frame writable, and ends it where its IP packet ends. */
+static __always_inline bool tc_own(struct __sk_buff *skb, u32 end)
 {
 	/* All of it: before Linux 6.16, pulling part of a GRO packet can crash. */
 	if (bpf_skb_pull_data(skb, skb->len))
@@ -40,157 +31,213 @@ static __always_inline bool tc_prepare(struct __sk_buff *skb, struct plan *plan)
 	 */
 	if (bpf_csum_update(skb, 0) >= 0 && bpf_skb_change_tail(skb, skb->len + 1, 0))
 		return false;
-	if (skb->len != plan->len && bpf_skb_change_tail(skb, plan->len, 0))
-		return false;
+	return skb->len == end || !bpf_skb_change_tail(skb, end, 0);
+}
 
+/* Adds or removes bytes right after the Ethernet header. */
+static __always_inline bool tc_resize(struct __sk_buff *skb, u32 len)
+{
+	return skb->len == len || !bpf_skb_adjust_room(skb, len - skb->len, BPF_ADJ_ROOM_MAC,
+						       BPF_F_ADJ_ROOM_FIXED_GSO);
+}
+
+/* The helper leaves a checksum alone only if the hardware is to finish it. */
+static __always_inline bool tc_checksum_unfinished(struct __sk_buff *skb, const struct plan *plan)
+{
+	u32 offset = plan->udp_offset + offsetof(struct udphdr, check);
+	__sum16 check = 0;
+
+	if (!checksum_looks_unfinished(plan))
+		return false;
+	bpf_l4_csum_replace(skb, offset, 0, 1, sizeof(check));
+	bpf_skb_load_bytes(skb, offset, &check, sizeof(check));
+	return check == plan->udp.check;
+}
+
+static __always_inline bool tc_prepare(struct trip *trip)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	struct plan *plan = trip->plan;
+
+	if (!tc_own(skb, trip->pkt->ip.end) || !tc_resize(skb, plan->len[KIND_FORWARD]))
+		return false;
 	checksum_begin(plan, tc_checksum_unfinished(skb, plan));
 	return true;
 }
 
-static __always_inline bool tc_rewrite(struct trip *trip, const struct copy *copy,
-				       enum copy_kind kind, const struct mac_pair *via_kernel)
+/* Writes the addresses that a copy marks, and zeroes in place of the others. */
+int tc_hide_unmarked(struct __sk_buff *skb)
 {
-	struct frame frame = tc_frame(trip->hook.ctx);
+	struct list *list = current_list();
+	struct copy *copy;
+	struct trip trip;
 
-	if (kind == KIND_UNICAST)
-		return rewrite_unicast(frame, trip->plan, copy, via_kernel);
-	return rewrite_forward(frame, trip->plan, copy, via_kernel);
+	if (!list || !tc_resume(&trip, skb))
+		return false;
+	copy = plan_argument(trip.plan, trip.pkt);
+	list->cursor = ETH_HLEN + list->offset;
+	if (copy->kind == KIND_TUNNEL)
+		list->cursor += ip_header_len(list->ipv4);
+
+	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
+		u64 keep = -(copy->patch.marks.word[i / 64] >> ((i ^ 7) % 64) & 1);
+		__be64 shown[2] = { list->addresses[i].half[0] & keep,
+				    list->addresses[i].half[1] & keep };
+		u32 offset = READ_ONCE(list->cursor);
+
+		if (READ_ONCE(list->ipv4) ?
+			    bpf_skb_store_bytes(skb, offset + i * 4, (u8 *)shown + 12, 4, 0) :
+			    bpf_skb_store_bytes(skb, offset + i * 16, shown, 16, 0))
+			return false;
+	}
+	return true;
 }
 
-static __always_inline bool tc_send_direct(struct trip *trip, const struct copy *copy,
-					   enum copy_kind kind)
-{
-	return tc_rewrite(trip, copy, kind, NULL) &&
-	       !bpf_clone_redirect(trip->hook.ctx, copy->ifindex, 0);
-}
-
-/* The kernel resolves the neighbour and queues the copy meanwhile, knows every
- * kind of device, and sends the ICMPv6 error if there is one.
+/* Sends the argument, straight to its next hop or else back in for the kernel.
+ * The kernel resolves the neighbour and queues the copy meanwhile, knows every
+ * kind of device, and sends the ICMP error if there is one.
  */
-static __always_inline bool tc_send_via_kernel(struct trip *trip, const struct copy *copy)
+int tc_send(struct __sk_buff *skb)
 {
-	struct __sk_buff *skb = trip->hook.ctx;
+	const struct mac_pair *via_kernel;
+	const struct copy *copy;
+	struct trip trip;
 	long error;
 
-	if (!tc_rewrite(trip, copy, copy->kind, &trip->pkt->macs))
+	if (!tc_resume(&trip, skb))
 		return false;
+	copy = plan_argument(trip.plan, trip.pkt);
+	via_kernel = copy_via_kernel(copy->fate) ? &trip.pkt->macs : NULL;
+	if (!rewrite(tc_frame(skb), trip.plan, copy, via_kernel))
+		return false;
+	if (trip.plan->anonymous && LIST_KINDS >> (copy->kind & 31) & 1 &&
+	    !call_subprogram(tc_hide_unmarked, skb))
+		return false;
+	if (!via_kernel)
+		return !bpf_clone_redirect(skb, copy->ifindex, 0);
+
 	skb->tc_index = RETURNING_COPY;
-	error = bpf_clone_redirect(skb, trip->pkt->ifindex, BPF_F_INGRESS);
+	error = bpf_clone_redirect(skb, trip.pkt->ifindex, BPF_F_INGRESS);
 	skb->tc_index = 0;
 	return !error;
 }
 
-/* The argument is a copy that is out of the ordinary. Returns its final fate. */
-int tc_send_unusual(struct __sk_buff *skb)
+/* Sends the copy at the cursor if it may go, and returns its final fate. */
+int tc_settle(struct __sk_buff *skb)
 {
 	const struct copy *copy;
 	struct trip trip;
 
-	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
+	if (!tc_resume(&trip, skb))
 		return COPY_SEND_FAILED;
-	copy = plan_copy(trip.plan, trip.pkt->argument);
-	if (copy_via_kernel(copy->fate))
-		return tc_send_via_kernel(&trip, copy) ? copy->fate : COPY_SEND_FAILED;
-	if (copy->fate != COPY_REFLECTED)
+	trip.pkt->argument = trip.plan->cursor;
+	copy = plan_argument(trip.plan, trip.pkt);
+	if (copy->fate >= COPY_DENIED ||
+	    (copy->kind == KIND_MULTICAST && copy->fate == COPY_TOO_BIG))
 		return copy->fate;
-	if (!admit_reflection(&trip))
+	if (trip.plan->control)
+		return call_subprogram(tc_send, skb) ? COPY_REQUEST : COPY_SEND_FAILED;
+	if (copy->fate == COPY_REFLECTED && !admit_reflection(&trip))
 		return COPY_REFLECTION_LIMITED;
-	return tc_send_direct(&trip, copy, copy->kind) ? COPY_REFLECTED : COPY_SEND_FAILED;
+	return call_subprogram(tc_send, skb) ? copy->fate : COPY_SEND_FAILED;
 }
 
-static __always_inline enum fate tc_send_request(struct trip *trip)
+/* Most copies are ordinary unicast ones, which make no further call. */
+int tc_send_chunk(struct __sk_buff *skb)
 {
-	const struct copy *copy = &trip->plan->copies[0];
-	bool sent;
+	struct plan *plan;
+	struct trip trip;
 
-	if (copy_via_kernel(copy->fate))
-		sent = tc_send_via_kernel(trip, copy);
-	else
-		sent = tc_send_direct(trip, copy, KIND_FORWARD);
-	return sent ? COPY_REQUEST : COPY_SEND_FAILED;
+	if (!tc_resume(&trip, skb))
+		return 0;
+	plan = trip.plan;
+	for (int i = 0; i < CHUNK && plan_next(plan); i++, plan->cursor++) {
+		const struct copy *copy = plan_copy(plan, READ_ONCE(plan->cursor));
+		enum fate fate = COPY_UNICAST;
+
+		if (copy->kind != READ_ONCE(plan->sending))
+			continue;
+		if (copy->fate != COPY_UNICAST)
+			fate = call_subprogram(tc_settle, skb);
+		else if (!rewrite_unicast(tc_frame(skb), plan, copy, NULL) ||
+			 bpf_clone_redirect(skb, copy->ifindex, 0))
+			fate = COPY_SEND_FAILED;
+		count_copies(trip.counters, fate, 1, READ_ONCE(skb->len));
+	}
+	return 0;
+}
+
+/* Sends every copy of the kind `plan->sending`. */
+int tc_send_kind(struct __sk_buff *skb)
+{
+	struct plan *plan;
+	struct trip trip;
+
+	if (!tc_resume(&trip, skb))
+		return 0;
+	plan = trip.plan;
+	if (!tc_resize(skb, copy_len(plan, plan->sending)))
+		for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++)
+			if (plan->copies[i].kind == READ_ONCE(plan->sending))
+				plan->copies[i].fate = COPY_SEND_FAILED;
+
+	plan->cursor = 0;
+	for (int i = 0; i < MAX_COPIES / CHUNK && plan_next(plan); i++)
+		call_subprogram(tc_send_chunk, skb);
+	return 0;
 }
 
 static __always_inline void tc_send_all(struct trip *trip, enum copy_kind kind)
 {
-	const enum fate usual = kind == KIND_UNICAST ? COPY_UNICAST : COPY_FORWARDED;
-	struct plan *plan = trip->plan;
-	u32 len = copy_len(plan, kind);
-
-	for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++) {
-		const struct copy *copy = &plan->copies[i];
-		enum fate fate = usual;
-
-		if (copy->kind != kind)
-			continue;
-		if (copy->fate != usual) {
-			trip->pkt->argument = i;
-			fate = call_subprogram(tc_send_unusual, trip->hook.ctx);
-		} else if (!tc_send_direct(trip, copy, kind)) {
-			fate = COPY_SEND_FAILED;
-		}
-		count_copies(trip->counters, fate, 1, len);
+	if (READ_ONCE(trip->plan->kinds) >> kind & 1) {
+		trip->plan->sending = kind;
+		call_subprogram(tc_send_kind, trip->hook.ctx);
 	}
 }
 
-static __always_inline enum fate tc_send_reply(struct trip *trip)
+static __always_inline void tc_send_reply(struct trip *trip, bool admitted)
 {
 	struct __sk_buff *skb = trip->hook.ctx;
-	struct plan *plan = trip->plan;
+	u32 len = trip->plan->len[KIND_REPLY];
+	enum fate fate = COPY_REPLY;
 
-	if (!admit_reply(trip))
-		return COPY_REPLY_LIMITED;
-	if (plan->reply_len < plan->len && bpf_skb_change_tail(skb, plan->reply_len, 0))
-		return COPY_SEND_FAILED;
-	if (!rewrite_reply(tc_frame(skb), plan, &trip->settings->address) ||
-	    bpf_clone_redirect(skb, plan->reply.ifindex, 0))
-		return COPY_SEND_FAILED;
-	return COPY_REPLY;
+	trip->pkt->argument = MAX_COPIES;
+	if (!admitted)
+		fate = COPY_REPLY_LIMITED;
+	else if ((len < skb->len && bpf_skb_change_tail(skb, len, 0)) ||
+		 !call_subprogram(tc_send, skb))
+		fate = COPY_SEND_FAILED;
+	count_copies(trip->counters, fate, 1, len);
 }
 
-static __always_inline bool tc_strip(struct __sk_buff *skb, const struct plan *plan)
+/* Copies that keep the list go first, so it is stripped once. */
+static __always_inline void tc_send_plan(struct trip *trip)
 {
-	return !bpf_skb_adjust_room(skb, -(s32)plan_ext_len(plan), BPF_ADJ_ROOM_NET,
-				    BPF_F_ADJ_ROOM_FIXED_GSO) &&
-	       rewrite_stripped(tc_frame(skb), plan);
+	tc_send_all(trip, KIND_FORWARD);
+	if (READ_ONCE(trip->plan->kinds) >> KIND_REPLY & 1)
+		tc_send_reply(trip, admit_reply(trip));
+	tc_send_all(trip, KIND_TUNNEL);
+	tc_send_all(trip, KIND_UNICAST);
+	tc_send_all(trip, KIND_MULTICAST);
 }
 
-/* A control packet goes on as at most one copy, and is answered. */
 static __always_inline enum outcome tc_emit_control(struct trip *trip)
 {
-	struct plan *plan = trip->plan;
-
-	if (!tc_prepare(trip->hook.ctx, plan))
+	if (!tc_prepare(trip))
 		return OUTCOME_INTERNAL_ERROR;
-	if (plan->count)
-		count_copies(trip->counters, tc_send_request(trip), 1, plan->len);
-	count_copies(trip->counters, tc_send_reply(trip), 1, plan->reply_len);
+	trip->plan->control = true;
+	tc_send_plan(trip);
 	return OUTCOME_DISCOVERY;
 }
 
-/* Copies that keep the headers go first, so the headers are stripped once. */
 static __always_inline enum outcome tc_emit_data(struct trip *trip)
 {
-	struct __sk_buff *skb = trip->hook.ctx;
-	struct plan *plan = trip->plan;
-
 	backlog_leave();
 	if (!admit_copies(trip))
 		return OUTCOME_RATE_LIMITED;
-	if (!tc_prepare(skb, plan))
+	if (!tc_prepare(trip))
 		return OUTCOME_INTERNAL_ERROR;
-
-	if (plan->unicast_count < plan->count)
-		tc_send_all(trip, KIND_FORWARD);
-	if (plan->has_reply)
-		count_copies(trip->counters, tc_send_reply(trip), 1, plan->reply_len);
-	if (!plan->unicast_count)
-		return OUTCOME_REPLICATED;
-
-	if (tc_strip(skb, plan))
-		tc_send_all(trip, KIND_UNICAST);
-	else
-		count_copies(trip->counters, COPY_SEND_FAILED, plan->unicast_count,
-			     copy_len(plan, KIND_UNICAST));
+	tc_send_plan(trip);
 	return OUTCOME_REPLICATED;
 }
 
@@ -199,8 +246,16 @@ static __always_inline bool tc_begin(struct trip *trip, struct __sk_buff *skb,
 {
 	if (!trip_begin(trip, (struct hook){ skb, BACKEND_TC }, protocol, TC_PLAN))
 		return false;
-	plan_begin(trip->plan, trip->pkt, protocol);
+	plan_begin(trip->plan, trip->pkt, trip->settings, protocol);
 	return true;
+}
+
+/* Carries out a plan, and returns the packet's final outcome. */
+static __always_inline enum outcome tc_emit(struct trip *trip, enum outcome outcome)
+{
+	if (outcome == OUTCOME_REPLICATED)
+		return tc_emit_data(trip);
+	return outcome == OUTCOME_DISCOVERY ? tc_emit_control(trip) : outcome;
 }
 
 /* The single exit on TC. TC_ACT_UNSPEC lets other programs on the hook run. A
@@ -208,10 +263,6 @@ static __always_inline bool tc_begin(struct trip *trip, struct __sk_buff *skb,
  */
 static __always_inline int tc_finish(struct trip *trip, enum outcome outcome)
 {
-	if (outcome == OUTCOME_REPLICATED)
-		outcome = tc_emit_data(trip);
-	else if (outcome == OUTCOME_DISCOVERY)
-		outcome = tc_emit_control(trip);
 	count_packet(trip, outcome);
 	return goes_to_kernel(trip, outcome) ? TC_ACT_UNSPEC : TC_ACT_SHOT;
 }

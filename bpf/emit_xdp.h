@@ -15,6 +15,9 @@
 #include "order.h"
 #include "rewrite.h"
 
+#define XDP_FATES                                                                                  \
+	(1 << COPY_FORWARDED | 1 << COPY_UNICAST | 1 << COPY_TUNNELLED | 1 << COPY_MULTICAST)
+
 enum {
 	MAX_SHAPES = 1024,
 	NO_COPY = 255,
@@ -25,12 +28,6 @@ BPF_HASH_OF_MAPS(shapes, struct shape, "shapes_inner", MAX_SHAPES);
 BPF_RINGBUF_OUTPUT(new_shapes, 16);
 BPF_PERCPU_ARRAY(plan_serial, u32, 1);
 
-static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
-{
-	return (struct frame){ (void *)(long)READ_ONCE(xdp->data),
-			       (void *)(long)READ_ONCE(xdp->data_end) };
-}
-
 static __always_inline u32 *next_serial(void)
 {
 	u32 zero = 0;
@@ -39,8 +36,14 @@ static __always_inline u32 *next_serial(void)
 }
 
 /* Finds the plan's shape, and chains the copies of each port in order. */
-static __always_inline bool xdp_arrange(struct plan *plan)
+int xdp_arrange(struct xdp_md *xdp)
 {
+	struct plan *plan;
+	struct trip trip;
+
+	if (!trip_resume(&trip, (struct hook){ xdp, BACKEND_XDP }))
+		return false;
+	plan = trip.plan;
 	__builtin_memset(&plan->shape, 0, sizeof(plan->shape));
 	for (u64 i = 0; i < XDP_SLOTS / sizeof(u64); i++)
 		((u64 *)plan->first_on_port)[i] = -1ULL; /* NO_COPY */
@@ -60,10 +63,18 @@ static __always_inline bool xdp_arrange(struct plan *plan)
 	return true;
 }
 
-static __always_inline bool xdp_strip(struct xdp_md *xdp, const struct plan *plan)
+/* Adds or removes bytes at the front, whose headers a copy writes afresh. */
+static __always_inline bool xdp_resize(struct xdp_md *xdp, u32 from, u32 to)
 {
-	return !bpf_xdp_adjust_head(xdp, plan_ext_len(plan)) &&
-	       rewrite_stripped(xdp_frame(xdp), plan);
+	return from == to || !bpf_xdp_adjust_head(xdp, from - to);
+}
+
+/* The frame to broadcast is the shortest from which every copy can be made. */
+static __always_inline u32 xdp_broadcast_len(const struct plan *plan)
+{
+	if (plan->kinds & LIST_KINDS)
+		return plan->len[KIND_FORWARD];
+	return plan->len[plan->kinds >> KIND_UNICAST & 1 ? KIND_UNICAST : KIND_MULTICAST];
 }
 
 static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
@@ -71,13 +82,13 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	struct xdp_md *xdp = trip->hook.ctx;
 	struct plan *plan = trip->plan;
 	u32 *serial = next_serial();
-	u32 trailer = trip->pkt->frame_len - plan->len;
+	u32 trailer = trip->pkt->frame_len - trip->pkt->ip.end;
 	struct frame frame;
 
 	if (!serial || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
 		return false;
-	plan->stripped = plan->unicast_count == plan->count;
-	if (plan->stripped && !xdp_strip(xdp, plan))
+	plan->broadcast_len = xdp_broadcast_len(plan);
+	if (!xdp_resize(xdp, trip->pkt->ip.end, plan->broadcast_len))
 		return false;
 
 	frame = xdp_frame(xdp);
@@ -99,11 +110,14 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 {
 	struct plan *plan = trip->plan;
 
-	if ((plan->fates & ~(1 << COPY_FORWARDED | 1 << COPY_UNICAST)) || plan->has_reply)
+	if ((plan->fates & ~XDP_FATES) || plan->kinds >> KIND_REPLY & 1 ||
+	    (plan->anonymous && plan->kinds & LIST_KINDS))
 		return HANDOVER_SLOW_COPY;
 	if (checksum_looks_unfinished(plan))
 		return HANDOVER_CHECKSUM;
-	if (!xdp_arrange(plan))
+	/* The kernel skips a port that the frame does not fit before it is rewritten. */
+	if (xdp_broadcast_len(plan) - ETH_HLEN > plan->narrowest ||
+	    !call_subprogram(xdp_arrange, trip->hook.ctx))
 		return HANDOVER_PORT;
 
 	*devices = shapes.lookup(&plan->shape);
@@ -125,7 +139,7 @@ static __always_inline void xdp_count_unsent(struct plan *plan)
 		return;
 	counters = counters_of(plan->protocol, BACKEND_XDP);
 	if (counters)
-		count_copies(counters, COPY_SEND_FAILED, plan->unsent, plan->len);
+		count_copies(counters, COPY_SEND_FAILED, plan->unsent, plan->broadcast_len);
 	plan->unsent = 0;
 }
 
@@ -137,7 +151,7 @@ static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enu
 	    !trip_begin(trip, (struct hook){ xdp, BACKEND_XDP }, protocol, *serial % XDP_PLANS))
 		return false;
 	xdp_count_unsent(trip->plan);
-	plan_begin(trip->plan, trip->pkt, protocol);
+	plan_begin(trip->plan, trip->pkt, trip->settings, protocol);
 	return true;
 }
 
@@ -158,7 +172,8 @@ static __always_inline int xdp_finish(struct trip *trip, enum outcome outcome)
 		else if (!xdp_broadcast(trip, devices))
 			outcome = OUTCOME_INTERNAL_ERROR;
 	}
-	if (outcome == OUTCOME_DISCOVERY || goes_to_kernel(trip, outcome)) {
+	if (outcome == OUTCOME_DISCOVERY || goes_to_kernel(trip, outcome) ||
+	    (refusal(outcome) && trip->answers_refusal)) {
 		count_handover(trip, HANDOVER_NOT_REPLICATED);
 		return XDP_PASS;
 	}
@@ -200,31 +215,24 @@ static __always_inline struct copy *egress_copy(struct plan *plan, u32 ifindex)
 	return copy;
 }
 
-static __always_inline bool egress_write(struct xdp_md *xdp, const struct plan *plan,
-					 const struct copy *copy)
-{
-	if (copy->kind == KIND_FORWARD)
-		return rewrite_forward(xdp_frame(xdp), plan, copy, NULL);
-	return (plan->stripped || xdp_strip(xdp, plan)) &&
-	       rewrite_unicast(xdp_frame(xdp), plan, copy, NULL);
-}
-
 /* A frame dropped here stays in its plan's `unsent`, and is counted from there. */
 int egress_rewrite(struct xdp_md *xdp)
 {
 	struct plan *plan = egress_plan(xdp_frame(xdp));
 	struct counters *counters;
 	struct copy *copy;
+	u32 len;
 
-	if (!plan)
+	if (!plan || !(copy = egress_copy(plan, xdp->egress_ifindex)))
 		return XDP_DROP;
-	copy = egress_copy(plan, xdp->egress_ifindex);
-	if (!copy || !egress_write(xdp, plan, copy))
+	len = copy_len(plan, copy->kind);
+	if (!xdp_resize(xdp, plan->broadcast_len, len) ||
+	    !rewrite(xdp_frame(xdp), plan, copy, NULL))
 		return XDP_DROP;
 
 	plan->unsent--;
 	counters = counters_of(plan->protocol, BACKEND_XDP);
 	if (counters)
-		count_copies(counters, copy->fate, 1, copy_len(plan, copy->kind));
+		count_copies(counters, copy->fate, 1, len);
 	return XDP_PASS;
 }

@@ -5,24 +5,38 @@
  * Each protocol is a program of its own, with its own verifier budget, that
  * runs parse, admit, plan, emit and count.
  */
+#include "control.c"
+#include "edge.c"
 #include "meadcast.c"
+#include "xcast.c"
 
 #define PACKET_HOST 0
+#define PACKET_MULTICAST 2
 
 BPF_PROG_ARRAY(tc_protocols, PROTOCOLS);
 BPF_PROG_ARRAY(xdp_protocols, PROTOCOLS);
 
-static __always_inline enum protocol classify(struct hook hook, struct packet *pkt)
+/* The edge and the agent's messages need TC, to which XDP passes all that it leaves. */
+static __always_inline enum protocol classify(struct hook hook, struct packet *pkt,
+					      __be16 ethertype)
 {
-	if (!parse_routing_header(hook, pkt))
+	if ((ethertype != bpf_htons(ETH_P_IP) && ethertype != bpf_htons(ETH_P_IPV6)) ||
+	    !parse_ip(hook, ethertype == bpf_htons(ETH_P_IP), ETH_HLEN, &pkt->ip))
 		return PROTOCOLS;
-	if (meadcast_matches(pkt))
+	if (parse_routing_header(hook, pkt) && meadcast_matches(pkt))
 		return PROTOCOL_MEADCAST;
-	return PROTOCOLS;
+	if (xcast_matches(hook, pkt))
+		return PROTOCOL_XCAST;
+	if (hook.backend == BACKEND_XDP || pkt->ip.offset != ETH_HLEN) /* another's tunnel */
+		return PROTOCOLS;
+	if (control_matches(hook, pkt))
+		return PROTOCOL_CONTROL;
+	return edge_matches(pkt) ? PROTOCOL_EDGE : PROTOCOLS;
 }
 
 int fancast_tc(struct __sk_buff *skb)
 {
+	struct hook hook = { skb, BACKEND_TC };
 	enum protocol protocol;
 	struct packet *pkt;
 
@@ -30,15 +44,16 @@ int fancast_tc(struct __sk_buff *skb)
 		skb->tc_index = 0;
 		return TC_ACT_UNSPEC;
 	}
-	if (skb->protocol != bpf_htons(ETH_P_IPV6) || skb->pkt_type != PACKET_HOST ||
+	if ((skb->pkt_type != PACKET_HOST && skb->pkt_type != PACKET_MULTICAST) ||
 	    skb->vlan_present || !(pkt = current_packet()))
 		return TC_ACT_UNSPEC;
 
-	protocol = classify((struct hook){ skb, BACKEND_TC }, pkt);
-	if (protocol == PROTOCOLS)
+	pkt->ifindex = skb->ifindex;
+	pkt->to_group_mac = skb->pkt_type == PACKET_MULTICAST;
+	protocol = classify(hook, pkt, skb->protocol);
+	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return TC_ACT_UNSPEC;
 
-	pkt->ifindex = skb->ifindex;
 	pkt->frame_len = skb->len;
 	pkt->segment_len = skb->gso_size;
 	tc_protocols.call(skb, protocol);
@@ -47,21 +62,21 @@ int fancast_tc(struct __sk_buff *skb)
 
 int fancast_xdp(struct xdp_md *xdp)
 {
+	struct hook hook = { xdp, BACKEND_XDP };
 	struct frame frame = xdp_frame(xdp);
 	struct ethhdr *eth = frame.data;
 	enum protocol protocol;
 	struct packet *pkt;
 	struct port *port;
 
-	if ((void *)(eth + 1) > frame.end || eth->h_proto != bpf_htons(ETH_P_IPV6) ||
-	    !(pkt = current_packet()))
-		return XDP_PASS;
-
-	protocol = classify((struct hook){ xdp, BACKEND_XDP }, pkt);
-	if (protocol == PROTOCOLS)
+	if ((void *)(eth + 1) > frame.end || !(pkt = current_packet()))
 		return XDP_PASS;
 
 	pkt->ifindex = xdp->ingress_ifindex;
+	pkt->to_group_mac = eth->h_dest[0] & 1;
+	protocol = classify(hook, pkt, eth->h_proto);
+	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
+		return XDP_PASS;
 	port = ports.lookup(&pkt->ifindex);
 	if (!port || mac_difference(port->mac, &pkt->macs))
 		return XDP_PASS;

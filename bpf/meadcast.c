@@ -11,8 +11,8 @@
 #define MEADCAST_RESPONSE 0x40
 #define MEADCAST_REQUEST 0x80
 
+#define MEADCAST_ENTRIES 64
 #define FIRST_ENTRY (1ULL << 63)
-#define NOTIFIED_FATES (1 << COPY_REFLECTED | 1 << COPY_DENIED)
 
 struct meadcast_header {
 	u8 next_header;
@@ -61,7 +61,7 @@ static __always_inline bool meadcast_matches(const struct packet *pkt)
 {
 	const struct meadcast_settings *config = meadcast_settings();
 
-	return config && pkt->routing.type == config->routing_type &&
+	return config && !pkt->to_group_mac && pkt->routing.type == config->routing_type &&
 	       pkt->routing.segments_left == 1 && pkt->routing.data[3] == 0;
 }
 
@@ -72,19 +72,21 @@ static __always_inline enum outcome meadcast_parse(struct trip *trip, struct mea
 	struct meadcast_header *header = &m->header;
 	enum outcome outcome;
 
-	if (pkt->len > pkt->frame_len ||
-	    !load_payload(trip->hook, pkt, pkt->routing_offset, header, sizeof(*header)))
+	if (pkt->ip.end > pkt->frame_len ||
+	    !load_payload(trip->hook, pkt, pkt->ip.upper_offset, header, sizeof(*header)))
 		return OUTCOME_TRUNCATED;
-	if (header->length != 2 + 2 * header->entries)
+	if (header->length != 2 + 2 * header->entries || !header->entries ||
+	    header->entries > MEADCAST_ENTRIES)
 		return OUTCOME_BAD_LENGTH;
-	outcome = parse_addresses(trip->hook, pkt, pkt->routing_offset + sizeof(*header),
-				  header->entries, list);
-	return outcome ?: check_addresses(list);
+	outcome = parse_addresses(trip->hook, pkt, pkt->ip.upper_offset + sizeof(*header),
+				  header->entries, false, list);
+	list->live = bitmap_first(MEADCAST_ENTRIES);
+	return outcome ?: check_addresses(trip->hook, list);
 }
 
 static __always_inline u32 meadcast_end(const struct trip *trip, const struct meadcast *m)
 {
-	return trip->pkt->routing_offset + ext_header_len(m->header.length);
+	return trip->pkt->ip.upper_offset + ext_header_len(m->header.length);
 }
 
 static __always_inline enum outcome meadcast_parse_data(struct trip *trip, struct meadcast *m,
@@ -107,10 +109,7 @@ static __always_inline enum outcome meadcast_parse_data(struct trip *trip, struc
 		return OUTCOME_BAD_BITMAP;
 
 	outcome = parse_ports(trip->hook, trip->pkt, &offset, config->ports_option, list);
-	if (outcome)
-		return outcome;
-	trip->plan->udp_offset = offset;
-	return parse_udp(trip->hook, trip->pkt, offset, &trip->plan->udp);
+	return outcome ?: plan_udp(trip->hook, trip->plan, trip->pkt, offset);
 }
 
 /* Checks the receivers' ports, and tells which addressing the sender uses. */
@@ -118,7 +117,7 @@ static __always_inline enum outcome meadcast_check_receivers(struct trip *trip, 
 							     const struct list *list)
 {
 	m->to_receiver = false;
-	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
+	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
 		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
 			continue;
 		if (!list->ports[i])
@@ -129,16 +128,15 @@ static __always_inline enum outcome meadcast_check_receivers(struct trip *trip, 
 	return PROCEED;
 }
 
-/* A copy's patch is the routing header's first 16 bytes. */
 static __always_inline void meadcast_patch(struct copy *copy, const struct meadcast *m, u8 flags,
 					   u8 hop_count, __be64 delivery)
 {
 	struct meadcast_header *patch = (struct meadcast_header *)&copy->patch;
 
-	copy->patch.word[0] = *(const __be64 *)&m->header;
+	copy->patch.lead = *(const __be64 *)&m->header;
+	copy->patch.marks = (struct bitmap){ { delivery } };
 	patch->flags = flags;
 	patch->hop_count = hop_count;
-	patch->delivery = delivery;
 }
 
 /* Routers stand in pre-order with their depth in the port slot, so a subtree
@@ -160,7 +158,7 @@ static __always_inline void meadcast_pass_router(struct plan *plan, struct meadc
 		return;
 
 	if (READ_ONCE(m->subtree) != NO_COPY) {
-		plan_copy(plan, m->subtree)->patch.word[1] |= bit;
+		plan_copy(plan, m->subtree)->patch.marks.word[0] |= bit;
 	} else if (is_own_address(&list->addresses[i])) {
 		m->serving = true;
 		m->listed = true;
@@ -194,7 +192,7 @@ static __always_inline void meadcast_decompose(struct plan *plan, struct meadcas
 {
 	m->subtree = NO_COPY;
 	m->listed = false;
-	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
+	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
 		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
 			meadcast_pass_router(plan, m, list, i);
 		else
@@ -210,10 +208,10 @@ static __always_inline void meadcast_notify(struct trip *trip, struct meadcast *
 	struct plan *plan = trip->plan;
 
 	m->notified = 0;
-	for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++) {
+	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(plan->count); i++) {
 		const struct copy *copy = &plan->copies[i];
 
-		if (NOTIFIED_FATES >> (copy->fate & 31) & 1)
+		if (SENDER_IS_TOLD >> (copy->fate & 31) & 1)
 			m->notified = READ_ONCE(m->notified) | FIRST_ENTRY >> (copy->entry % 64);
 	}
 	meadcast_patch(plan_add_reply(plan, trip->pkt), m, MEADCAST_NOTICE, m->header.hop_count,
@@ -241,7 +239,7 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 	if (outcome)
 		return outcome;
 	route_copies(trip);
-	if (plan->fates & NOTIFIED_FATES)
+	if (plan->fates & SENDER_IS_TOLD)
 		meadcast_notify(trip, m);
 	return OUTCOME_REPLICATED;
 }
@@ -268,18 +266,18 @@ static __always_inline enum outcome meadcast_request(struct trip *trip, struct m
 	if (outcome)
 		return outcome;
 
+	plan_payload(plan, pkt, meadcast_end(trip, m), header->next_header);
 	if (!is_own_address(&pkt->ip.dst)) {
 		struct copy *onward = plan_add(plan, KIND_FORWARD, &pkt->ip.dst, 0);
 
 		meadcast_patch(onward, m, MEADCAST_REQUEST, distance, header->delivery);
-		route_measure(trip);
 		onward->fate = route_copy(trip, onward);
 		if (onward->fate == COPY_DENIED)
 			return OUTCOME_RECEIVER_DENIED;
 	}
 	meadcast_patch(plan_add_reply(plan, pkt), m, MEADCAST_RESPONSE, distance, header->delivery);
 	if (header->next_header == IPPROTO_NONE)
-		plan->reply_len = meadcast_end(trip, m); /* what follows is padding */
+		plan->len[KIND_REPLY] = meadcast_end(trip, m); /* what follows is padding */
 	return OUTCOME_DISCOVERY;
 }
 
@@ -296,7 +294,10 @@ static __always_inline enum outcome meadcast_plan(struct trip *trip)
 	if (outcome)
 		return outcome;
 
-	trip->plan->patch_offset = trip->pkt->routing_offset;
+	trip->plan->lead_offset = trip->pkt->ip.upper_offset;
+	trip->plan->marks_offset =
+		trip->plan->lead_offset + offsetof(struct meadcast_header, delivery);
+	trip->plan->marks_mask = bitmap_first(MEADCAST_ENTRIES);
 	switch (m->header.flags) {
 	case MEADCAST_DATA:
 		return meadcast_data(trip, m, list);
@@ -316,7 +317,7 @@ int tc_meadcast(struct __sk_buff *skb)
 
 	if (!tc_begin(&trip, skb, PROTOCOL_MEADCAST))
 		return TC_ACT_UNSPEC;
-	return tc_finish(&trip, meadcast_plan(&trip));
+	return tc_finish(&trip, tc_emit(&trip, meadcast_plan(&trip)));
 }
 
 int xdp_meadcast(struct xdp_md *xdp)

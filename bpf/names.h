@@ -4,6 +4,11 @@
 
 enum protocol {
 	PROTOCOL_MEADCAST,
+	PROTOCOL_XCAST,
+
+	/* What the protocols share, which has programs and counters as they do. */
+	PROTOCOL_EDGE,
+	PROTOCOL_CONTROL,
 	PROTOCOLS,
 };
 
@@ -20,6 +25,10 @@ enum outcome {
 	OUTCOME_REPLICATED,
 	OUTCOME_DISCOVERY,
 	OUTCOME_TRANSIT,
+	OUTCOME_FRAGMENTED,
+	OUTCOME_TO_AGENT,
+	OUTCOME_NO_LISTENERS,
+	OUTCOME_NOT_DESIGNATED,
 
 	/* Refused: see refusal(). */
 	OUTCOME_SENDER_DENIED,
@@ -38,6 +47,8 @@ enum outcome {
 	OUTCOME_BAD_CHECKSUM,
 	OUTCOME_BAD_ADDRESS,
 	OUTCOME_REPEATED_ADDRESS,
+	OUTCOME_TOO_BIG,
+	OUTCOME_QUEUE_FULL,
 	OUTCOME_INTERNAL_ERROR,
 	OUTCOMES,
 };
@@ -53,6 +64,8 @@ enum fate {
 	/* Sent straight to the next hop. */
 	COPY_FORWARDED,
 	COPY_UNICAST,
+	COPY_TUNNELLED,
+	COPY_MULTICAST,
 	COPY_REFLECTED,
 
 	/* Control traffic, whichever way it left. */
@@ -71,6 +84,9 @@ enum fate {
 	COPY_SEND_FAILED,
 	FATES,
 };
+
+/* A notice names these entries to the sender, which had better use unicast. */
+#define SENDER_IS_TOLD (1 << COPY_REFLECTED | 1 << COPY_DENIED)
 
 static __always_inline bool copy_via_kernel(enum fate fate)
 {

@@ -7,9 +7,11 @@
  */
 #pragma once
 
+#include "relay.h"
 #include "trip.h"
 
 #define CACHE_LIFETIME (1000 * NSEC_PER_MSEC)
+#define AF_INET 2
 #define AF_INET6 10
 
 enum {
@@ -19,7 +21,8 @@ enum {
 
 enum reach {
 	REACH_DIRECT,
-	REACH_VIA_KERNEL, /* unresolved, this router, a tunnel, or not Ethernet */
+	REACH_VIA_KERNEL, /* unresolved, a tunnel, or not Ethernet */
+	REACH_LOCAL,
 	REACH_NONE,
 };
 
@@ -31,14 +34,16 @@ struct next_hop {
 	struct mac_pair macs;
 	u16 epoch;
 	u16 mtu;
+	u16 relay;
 	u8 xdp_slot;
 	u8 reach;
 	u8 allowed_kinds; /* a bit for each copy_kind that may go there */
+	bool on_link;
 };
 
 struct neighbour {
-	u32 ifindex;
-	__be32 address[4];
+	struct address address;
+	u64 ifindex;
 };
 
 /* Direct-mapped, and per CPU so that it needs no lock. */
@@ -47,29 +52,41 @@ BPF_PERCPU_ARRAY(next_hops, struct next_hop, 1 << NEXT_HOP_BITS);
 /* Copies bypass neighbour discovery, so the agent keeps these fresh. */
 BPF_TABLE("lru_hash", struct neighbour, u8, used_neighbours, MAX_NEIGHBOURS);
 
-/* 0 or 1, with no branch: see any(). */
-static __always_inline u64 expired(u64 deadline, u64 now)
-{
-	return (deadline - now) >> 63;
-}
-
 static __always_inline long fib_lookup(struct trip *trip, struct bpf_fib_lookup *fib,
 				       const struct address *src, const struct address *dst,
 				       u16 len, u32 flags)
 {
 	__builtin_memset(fib, 0, sizeof(*fib));
-	fib->family = AF_INET6;
 	fib->l4_protocol = IPPROTO_UDP;
 	fib->tot_len = len;
 	fib->ifindex = trip->pkt->ifindex;
-	__builtin_memcpy(fib->ipv6_src, src, sizeof(*src));
-	__builtin_memcpy(fib->ipv6_dst, dst, sizeof(*dst));
+	if (trip->pkt->ip.ipv4) {
+		fib->family = AF_INET;
+		fib->ipv4_src = address_ipv4(src);
+		fib->ipv4_dst = address_ipv4(dst);
+	} else {
+		fib->family = AF_INET6;
+		__builtin_memcpy(fib->ipv6_src, src, sizeof(*src));
+		__builtin_memcpy(fib->ipv6_dst, dst, sizeof(*dst));
+	}
 	return bpf_fib_lookup(trip->hook.ctx, fib, sizeof(*fib), flags);
+}
+
+/* After a lookup the destination is the gateway, which may be of the other version. */
+static __always_inline void use_neighbour(struct next_hop *hop, const struct bpf_fib_lookup *fib)
+{
+	struct neighbour neighbour = { .ifindex = fib->ifindex };
+
+	if (fib->family == AF_INET)
+		address_from_ipv4(&neighbour.address, fib->ipv4_dst);
+	else
+		__builtin_memcpy(&neighbour.address, fib->ipv6_dst, sizeof(neighbour.address));
+	hop->on_link = address_equal(&neighbour.address, &hop->dst);
+	used_neighbours.update(&neighbour, &hop->xdp_slot);
 }
 
 static __always_inline enum reach next_hop_find(struct trip *trip, struct next_hop *hop)
 {
-	struct neighbour neighbour;
 	struct bpf_fib_lookup fib;
 	struct port *port;
 	long result;
@@ -77,32 +94,46 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 	/* The helper reports the MTU, in place of the length, to a packet that exceeds it. */
 	fib_lookup(trip, &fib, &hop->src, &hop->dst, 0xffff, 0);
 	hop->mtu = fib.mtu_result;
+	if (is_own_address(&hop->dst))
+		return REACH_LOCAL;
 
 	result = fib_lookup(trip, &fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
 	if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
 		hop->expires = 0; /* this very copy will have it resolved */
 		return REACH_VIA_KERNEL;
 	}
-	if (result == BPF_FIB_LKUP_RET_UNSUPP_LWT || is_own_address(&hop->dst))
+	if (result == BPF_FIB_LKUP_RET_UNSUPP_LWT)
 		return REACH_VIA_KERNEL;
 	if (result != BPF_FIB_LKUP_RET_SUCCESS)
 		return REACH_NONE;
 
-	neighbour.ifindex = fib.ifindex;
-	port = ports.lookup(&neighbour.ifindex);
+	hop->ifindex = fib.ifindex;
+	port = ports.lookup(&hop->ifindex);
 	if (!port)
 		return REACH_VIA_KERNEL;
-	hop->ifindex = fib.ifindex;
 	hop->xdp_slot = port->xdp_slot;
 	set_macs(&hop->macs, fib.dmac, fib.smac);
-
-	__builtin_memcpy(neighbour.address, fib.ipv6_dst, sizeof(neighbour.address));
-	used_neighbours.update(&neighbour, &hop->xdp_slot);
+	use_neighbour(hop, &fib);
 	return REACH_DIRECT;
 }
 
+static __always_inline void next_hop_relay(struct trip *trip, struct next_hop *hop,
+					   struct prefix *destination)
+{
+	struct link_address link = { .ifindex = hop->ifindex, .ipv4 = trip->pkt->ip.ipv4 };
+	const struct relay *relay;
+
+	__builtin_memcpy(link.mac, &hop->macs, sizeof(link.mac));
+	relay = find_relay(&link, destination, trip->pkt->now);
+	if (!relay)
+		return;
+	hop->relay = relay->number;
+	if (relay->expires < hop->expires)
+		hop->expires = relay->expires;
+}
+
 /* The argument is the cache line, with its addresses filled in. */
-static __always_inline int next_hop_fill(struct hook hook)
+static __always_inline int fill_hop(struct hook hook)
 {
 	struct next_hop *hop;
 	struct prefix prefix;
@@ -113,24 +144,19 @@ static __always_inline int next_hop_fill(struct hook hook)
 		return 0;
 	hop->epoch = READ_ONCE(trip.settings->epoch);
 	hop->expires = trip.pkt->now + CACHE_LIFETIME;
+	hop->relay = NO_RELAY;
 
 	host_prefix(&prefix, &hop->dst);
 	kinds = allow_destinations.lookup(&prefix);
 	hop->allowed_kinds = kinds ? *kinds : 0;
-	if (kinds)
-		hop->reach = next_hop_find(&trip, hop);
+	hop->reach = next_hop_find(&trip, hop);
+	if (hop->reach == REACH_DIRECT)
+		next_hop_relay(&trip, hop, &prefix);
 	return 0;
 }
 
-int tc_fill_hop(struct __sk_buff *skb)
-{
-	return next_hop_fill((struct hook){ skb, BACKEND_TC });
-}
-
-int xdp_fill_hop(struct xdp_md *xdp)
-{
-	return next_hop_fill((struct hook){ xdp, BACKEND_XDP });
-}
+TC_SUBPROGRAM(fill_hop)
+XDP_SUBPROGRAM(fill_hop)
 
 /* The source is part of the key because rules and ECMP choose by it. */
 static __always_inline struct next_hop *next_hop(struct trip *trip, const struct address *dst)
@@ -146,61 +172,76 @@ static __always_inline struct next_hop *next_hop(struct trip *trip, const struct
 		hop->src = *src;
 		hop->dst = *dst;
 		trip->pkt->argument = line;
-		if (trip->hook.backend == BACKEND_TC)
-			call_subprogram(tc_fill_hop, trip->hook.ctx);
-		else
-			call_subprogram(xdp_fill_hop, trip->hook.ctx);
+		call_on_hook(fill_hop, trip->hook);
 	}
 	return hop;
 }
 
-static __always_inline enum fate route_copy(struct trip *trip, struct copy *copy)
+static __always_inline bool hop_allows(const struct next_hop *hop, u64 kind)
 {
-	const struct next_hop *hop = next_hop(trip, &copy->dst);
-	const struct packet *pkt = trip->pkt;
-	u64 kind = READ_ONCE(copy->kind) & KIND_UNICAST; /* a reply is never routed */
+	return READ_ONCE(hop->allowed_kinds) >> kind & 1;
+}
 
-	if (!hop)
-		return COPY_SEND_FAILED;
-	if (!(READ_ONCE(hop->allowed_kinds) >> kind & 1))
-		return COPY_DENIED;
-	if (trip->plan->wire_len[kind] > hop->mtu)
+/* Is it the neighbour that the packet came from? */
+static __always_inline bool leads_back(const struct next_hop *hop, const struct packet *pkt)
+{
+	return !any((hop->ifindex ^ pkt->ifindex) |
+		    mac_difference(&hop->macs, source_mac(&pkt->macs)));
+}
+
+/* For a copy that is allowed. `usual` is its fate if it can go straight out. */
+static __always_inline enum fate route_by(struct trip *trip, struct copy *copy,
+					  const struct next_hop *hop, u32 len, enum fate usual)
+{
+	if (len > hop->mtu)
 		return COPY_TOO_BIG;
 	if (hop->reach != REACH_DIRECT)
 		return hop->reach == REACH_NONE ? COPY_NO_ROUTE : COPY_VIA_KERNEL;
 
+	plan_mtu(trip->plan, hop->mtu);
 	copy->ifindex = hop->ifindex;
 	copy->macs = hop->macs;
 	copy->xdp_slot = hop->xdp_slot;
-	if (!any((hop->ifindex ^ pkt->ifindex) |
-		 mac_difference(&hop->macs, source_mac(&pkt->macs))))
-		return COPY_REFLECTED;
-	return kind == KIND_UNICAST ? COPY_UNICAST : COPY_FORWARDED;
+	return leads_back(hop, trip->pkt) ? COPY_REFLECTED : usual;
 }
 
-/* The sizes that route_copy() compares with the MTU. */
-static __always_inline void route_measure(struct trip *trip)
+/* For a forwarded or a unicast copy, by its destination. */
+static __always_inline enum fate route_copy(struct trip *trip, struct copy *copy)
 {
-	struct plan *plan = trip->plan;
-	u32 merged = 0; /* the payload of all but one of the datagrams that GRO merged */
+	const struct next_hop *hop = next_hop(trip, &copy->dst);
+	u64 kind = READ_ONCE(copy->kind) & KIND_UNICAST;
 
-	if (trip->hook.backend == BACKEND_TC && trip->pkt->segment_len && plan->udp_offset)
-		merged = bpf_ntohs(plan->udp.len) - sizeof(plan->udp) - trip->pkt->segment_len;
-	plan->wire_len[KIND_FORWARD] = copy_len(plan, KIND_FORWARD) - ETH_HLEN - merged;
-	plan->wire_len[KIND_UNICAST] = copy_len(plan, KIND_UNICAST) - ETH_HLEN - merged;
+	if (!hop)
+		return COPY_SEND_FAILED;
+	if (!hop_allows(hop, kind))
+		return COPY_DENIED;
+	return route_by(trip, copy, hop, trip->plan->len[kind] - ETH_HLEN - trip->plan->merged,
+			kind == KIND_UNICAST ? COPY_UNICAST : COPY_FORWARDED);
 }
+
+static __always_inline int route_chunk(struct hook hook)
+{
+	struct trip trip;
+	struct plan *plan;
+
+	if (!trip_resume(&trip, hook))
+		return 0;
+	plan = trip.plan;
+	for (int i = 0; i < CHUNK && plan_next(plan); i++, plan->cursor++) {
+		struct copy *copy = plan_copy(plan, READ_ONCE(plan->cursor));
+
+		plan_fate(plan, copy, route_copy(&trip, copy));
+	}
+	return 0;
+}
+
+TC_SUBPROGRAM(route_chunk)
+XDP_SUBPROGRAM(route_chunk)
 
 /* Gives every planned copy its next hop, or the reason why it has none. */
 static __always_inline void route_copies(struct trip *trip)
 {
-	struct plan *plan = trip->plan;
-
-	route_measure(trip);
-	plan->fates = 0;
-	for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++) {
-		struct copy *copy = &plan->copies[i];
-
-		copy->fate = route_copy(trip, copy);
-		plan->fates |= 1 << (READ_ONCE(copy->fate) & 31);
-	}
+	trip->plan->cursor = 0;
+	for (int i = 0; i < MAX_COPIES / CHUNK && plan_next(trip->plan); i++)
+		call_on_hook(route_chunk, trip->hook);
 }

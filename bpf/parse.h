@@ -6,11 +6,40 @@
 
 #include "base.h"
 #include "names.h"
+#include "router.h"
 
 /* The hook that is running. `backend` is a constant in every program. */
 struct hook {
 	void *ctx;
 	enum backend backend;
+};
+
+/* `int NAME(struct hook)` becomes a subprogram on each hook, for call_on_hook(). */
+/* clang-format off */
+#define TC_SUBPROGRAM(name) \
+	int tc_##name(struct __sk_buff *skb) { return name((struct hook){ skb, BACKEND_TC }); }
+#define XDP_SUBPROGRAM(name) \
+	int xdp_##name(struct xdp_md *xdp) { return name((struct hook){ xdp, BACKEND_XDP }); }
+#define call_on_hook(name, hook) \
+	((hook).backend == BACKEND_TC ? call_subprogram(tc_##name, (hook).ctx) : \
+					call_subprogram(xdp_##name, (hook).ctx))
+/* clang-format on */
+
+/* An IP header of either version. Offsets count from the start of the frame. */
+struct ip {
+	struct address src;
+	struct address dst;
+	u32 offset;
+	u32 end; /* of the packet, by its own length */
+	u32 upper_offset; /* what follows IPv4's options or IPv6's Hop-by-Hop header */
+	__be32 flow_label;
+	__be16 id;
+	__be16 fragment;
+	u8 upper_header;
+	u8 next_header; /* as the header itself has it */
+	u8 hop_limit;
+	u8 traffic_class;
+	u8 ipv4; /* LLVM would index by a bool, which the verifier takes for any byte */
 };
 
 struct routing_header {
@@ -22,14 +51,14 @@ struct routing_header {
 };
 
 struct packet {
-	struct ip6 ip;
+	struct ip ip;
+	struct ip inner; /* of the packet inside, where there is one */
 	struct mac_pair macs;
 	u32 ifindex;
 	struct routing_header routing;
-	u32 routing_offset;
 	u32 frame_len; /* as received, with any trailer */
-	u32 len; /* from the Ethernet header to the end of the IPv6 payload */
 	u32 segment_len; /* if GRO merged several datagrams, the size of one; else 0 */
+	bool to_group_mac;
 
 	/* From trip_begin(). */
 	u64 src_hash;
@@ -54,36 +83,139 @@ static __always_inline bool load(struct hook hook, u32 offset, void *to, u64 len
 	return !bpf_skb_load_bytes(hook.ctx, offset, to, len);
 }
 
-/* Like load(), but never reads past the IPv6 payload. */
+/* Like load(), but never reads past the IP packet. */
 static __always_inline bool load_payload(struct hook hook, const struct packet *pkt, u32 offset,
 					 void *to, u64 len)
 {
-	return offset + len <= pkt->len && load(hook, offset, to, len);
+	return offset + len <= pkt->ip.end && load(hook, offset, to, len);
 }
 
-/* For an IPv6 frame: is there a routing header, first or after Hop-by-Hop? */
+/* Is a length from 1 to `max`? Linux 6.1's verifier does not learn that from != 0. */
+static __always_inline bool check_len(u64 *len, u64 max)
+{
+	u64 last = *len - 1;
+
+	opaque(last);
+	if (last >= max)
+		return false;
+	opaque(last);
+	*len = last + 1;
+	return true;
+}
+
+/* load_payload() for a length that is known only now. */
+static __always_inline bool load_up_to(struct hook hook, const struct packet *pkt, u32 offset,
+				       void *to, u64 len, u64 max)
+{
+	return offset + len <= pkt->ip.end && check_len(&len, max) && load(hook, offset, to, len);
+}
+
+static __always_inline bool parse_ip4(struct hook hook, u32 offset, struct ip *ip)
+{
+	struct ip4 header;
+
+	if (!load(hook, offset, &header, sizeof(header)) || header.version_and_length < IP4_PLAIN ||
+	    header.version_and_length >> 4 != 4)
+		return false;
+	address_from_ipv4(&ip->src, header.src);
+	address_from_ipv4(&ip->dst, header.dst);
+	ip->end = offset + bpf_ntohs(header.len);
+	ip->upper_offset = offset + (header.version_and_length & 0xf) * 4;
+	ip->upper_header = ip->next_header = header.protocol;
+	ip->hop_limit = header.ttl;
+	ip->traffic_class = header.traffic_class;
+	ip->id = header.id;
+	ip->fragment = header.fragment;
+	return true;
+}
+
+static __always_inline bool parse_ip6(struct hook hook, u32 offset, struct ip *ip)
+{
+	struct ip6 header;
+	u8 options[2];
+
+	if (!load(hook, offset, &header, sizeof(header)) ||
+	    bpf_ntohl(header.class_and_flow) >> 28 != 6)
+		return false;
+	ip->src = header.src;
+	ip->dst = header.dst;
+	ip->upper_offset = offset + sizeof(header);
+	ip->end = ip->upper_offset + bpf_ntohs(header.payload_len);
+	ip->upper_header = ip->next_header = header.next_header;
+	ip->hop_limit = header.hop_limit;
+	ip->traffic_class = bpf_ntohl(header.class_and_flow) >> 20;
+	ip->flow_label = header.class_and_flow & bpf_htonl(0xfffff);
+	ip->fragment = 0;
+	if (header.next_header != IPPROTO_HOPOPTS)
+		return true;
+
+	if (!load(hook, ip->upper_offset, options, sizeof(options)))
+		return false;
+	ip->upper_header = options[0];
+	ip->upper_offset += ext_header_len(options[1]);
+	return true;
+}
+
+static __always_inline bool parse_ip(struct hook hook, bool ipv4, u32 offset, struct ip *ip)
+{
+	ip->ipv4 = ipv4;
+	ip->offset = offset;
+	return ipv4 ? parse_ip4(hook, offset, ip) : parse_ip6(hook, offset, ip);
+}
+
+static __always_inline bool is_ipv4_fragment(const struct ip *ip)
+{
+	return ip->fragment & bpf_htons(IP4_MORE_FRAGMENTS | IP4_OFFSET);
+}
+
+/* The programs run before the kernel's own checks of an IP header. */
+static __always_inline enum outcome check_ip(struct hook hook, const struct packet *pkt,
+					     const struct ip *ip)
+{
+	u64 len = ip->upper_offset - ip->offset;
+	__be32 header[15] = {};
+
+	if (ip->end > pkt->frame_len || ip->upper_offset > ip->end)
+		return OUTCOME_TRUNCATED;
+	if (!ip->ipv4)
+		return PROCEED;
+	if (!check_len(&len, sizeof(header)) || !load(hook, ip->offset, header, len))
+		return OUTCOME_TRUNCATED;
+	if (fold(bpf_csum_diff(NULL, 0, header, sizeof(header), 0)) != 0xffff)
+		return OUTCOME_BAD_CHECKSUM;
+	return PROCEED;
+}
+
+static __always_inline int check_packet(struct hook hook)
+{
+	const struct packet *pkt = current_packet();
+
+	return pkt ? check_ip(hook, pkt, &pkt->ip) : OUTCOME_INTERNAL_ERROR;
+}
+
+TC_SUBPROGRAM(check_packet)
+XDP_SUBPROGRAM(check_packet)
+
+/* A frame for a group is taken as one for the port, whose address replies need. */
+static __always_inline bool parse_macs(struct hook hook, struct packet *pkt)
+{
+	const struct port *port;
+
+	if (!load(hook, 0, &pkt->macs, sizeof(pkt->macs)))
+		return false;
+	if (!pkt->to_group_mac)
+		return true;
+	port = ports.lookup(&pkt->ifindex);
+	if (port)
+		__builtin_memcpy(&pkt->macs, port->mac, sizeof(port->mac));
+	return port;
+}
+
+/* Is there a routing header, first or after Hop-by-Hop? */
 static __always_inline bool parse_routing_header(struct hook hook, struct packet *pkt)
 {
-	u32 offset = EXT_HEADER_OFFSET;
-	u8 next;
-
-	if (!load(hook, ETH_HLEN, &pkt->ip, sizeof(pkt->ip)))
-		return false;
-
-	next = pkt->ip.next_header;
-	if (next == IPPROTO_HOPOPTS) {
-		if (!load(hook, offset, &pkt->routing, sizeof(pkt->routing)))
-			return false;
-		next = pkt->routing.next_header;
-		offset += ext_header_len(pkt->routing.length);
-	}
-	if (next != IPPROTO_ROUTING || bpf_ntohl(pkt->ip.class_and_flow) >> 28 != 6)
-		return false;
-
-	pkt->routing_offset = offset;
-	pkt->len = EXT_HEADER_OFFSET + bpf_ntohs(pkt->ip.payload_len);
-	return load(hook, offset, &pkt->routing, sizeof(pkt->routing)) &&
-	       load(hook, 0, &pkt->macs, sizeof(pkt->macs));
+	return !pkt->ip.ipv4 && pkt->ip.upper_header == IPPROTO_ROUTING &&
+	       load(hook, pkt->ip.upper_offset, &pkt->routing, sizeof(pkt->routing));
 }
 
 /* The UDP header at `offset` must span the rest of the packet. */
@@ -92,9 +224,9 @@ static __always_inline enum outcome parse_udp(struct hook hook, const struct pac
 {
 	if (!load_payload(hook, pkt, offset, udp, sizeof(*udp)))
 		return OUTCOME_TRUNCATED;
-	if (bpf_ntohs(udp->len) != pkt->len - offset)
+	if (bpf_ntohs(udp->len) != pkt->ip.end - offset)
 		return OUTCOME_BAD_LENGTH;
-	if (!udp->check) /* RFC 8200, section 8.1 */
+	if (!udp->check && !pkt->ip.ipv4) /* RFC 8200, section 8.1 */
 		return OUTCOME_BAD_CHECKSUM;
 	return PROCEED;
 }

@@ -1,12 +1,19 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Step 3: the list of copies that a protocol fills in and a back end carries out. */
+/* Step 3: the list of copies that a protocol fills in and a back end carries out.
+ *
+ * Every copy ends in the same payload. The kinds differ in what comes before it:
+ *
+ *     forward, reply    Ethernet |    IP | list | payload
+ *     tunnel            Ethernet | IP IP | list | payload
+ *     unicast           Ethernet |    IP |        payload
+ *     multicast         Ethernet |                payload, which is an IP packet
+ */
 #pragma once
 
 #include "parse.h"
-#include "router.h"
 
 enum {
-	MAX_COPIES = 64,
+	MAX_COPIES = 128,
 
 	/* XDP rewrites its copies when the driver's batch is flushed, so a plan
 	 * must outlive the rest of its batch: 64 packets in NAPI.
@@ -16,13 +23,20 @@ enum {
 };
 
 enum copy_kind {
-	KIND_FORWARD, /* keep the headers, with `patch` written over a part of them */
-	KIND_UNICAST, /* remove every extension header */
-	KIND_REPLY, /* like KIND_FORWARD, but from this router to the sender */
+	KIND_FORWARD,
+	KIND_UNICAST,
+	KIND_TUNNEL,
+	KIND_MULTICAST,
+	KIND_REPLY, /* from this router to the sender */
+	KINDS,
 };
 
+#define LIST_KINDS (1 << KIND_FORWARD | 1 << KIND_TUNNEL | 1 << KIND_REPLY)
+
+/* What a copy changes in the list's header. */
 struct patch {
-	__be64 word[2];
+	__be64 lead; /* the first 8 bytes */
+	struct bitmap marks;
 };
 
 struct copy {
@@ -32,8 +46,9 @@ struct copy {
 	__be16 port;
 	u8 kind;
 	u8 entry; /* the protocol's own reference to this copy */
+	u8 traffic_class;
 
-	/* From route_copies(). */
+	/* From route_copy(). */
 	u8 fate;
 	u8 xdp_slot;
 	u8 next_on_port; /* XDP only */
@@ -46,30 +61,37 @@ struct shape {
 	u8 copies[XDP_SLOTS];
 } __attribute__((aligned(8)));
 
+/* Offsets are those of a forwarded copy, whatever frame the packet came in. */
 struct plan {
-	struct ip6 ip;
+	struct ip ip;
+	struct address router;
 	struct udphdr udp;
-	u32 len;
-	u32 udp_offset; /* 0 if the packet carries no UDP */
-	u32 patch_offset;
-	u32 reply_len; /* the reply is cut to this; no unicast copy may follow a cut */
-	u32 count;
-	u32 unicast_count;
+	struct bitmap marks_mask; /* the bits that are the bitmap's, and not what follows it */
+	__be64 native[2]; /* the first bytes of a multicast copy's IP header */
+	u32 len[KINDS]; /* of each kind's frame. A reply may be cut, if no copy follows it */
+	u32 merged; /* the payload of all but one of the datagrams that GRO merged */
+	u32 udp_offset; /* 0 if the payload is not UDP */
+	u32 lead_offset;
+	u32 marks_offset;
 	u32 checksum_base;
+	u32 count;
+	u32 cursor; /* for a subprogram */
+	u32 kinds; /* a bit for each kind that some copy has, the reply included */
+	u32 fates; /* likewise */
+	u32 narrowest; /* the smallest MTU that a copy leaves by */
+	u8 payload_type;
 	u8 protocol;
+	u8 sending; /* TC: the kind that the frame is now */
 	bool unfinished_checksum;
-	bool has_reply;
-
-	/* From route_copies(). */
-	u32 wire_len[2]; /* by kind: the IPv6 length of a copy on the wire */
-	u32 fates; /* a bit for each fate that some copy has */
+	bool control; /* TC: the copies are requests, and no data */
+	bool anonymous; /* a copy's unmarked addresses are to be zeroed */
 
 	/* XDP only. */
 	u32 serial;
 	u32 unsent;
+	u32 broadcast_len;
 	u32 egress_ifindex;
 	u16 egress_slot;
-	bool stripped;
 	struct shape shape;
 	u8 first_on_port[XDP_SLOTS];
 
@@ -79,23 +101,83 @@ struct plan {
 
 BPF_PERCPU_ARRAY(plans, struct plan, TC_PLAN + 1);
 
+/* Where a part of the received frame stands once a tunnel's header is gone. */
+static __always_inline u32 plan_offset(const struct packet *pkt, u32 offset)
+{
+	return offset - pkt->ip.offset + ETH_HLEN;
+}
+
+/* Sets the sizes of the copies. `list_len` is all between IP header and payload. */
+static __always_inline void plan_measure(struct plan *plan, u32 list_len, u32 payload_len)
+{
+	u32 ip_len = ip_header_len(plan->ip.ipv4);
+
+	plan->len[KIND_MULTICAST] = ETH_HLEN + payload_len;
+	plan->len[KIND_UNICAST] = ETH_HLEN + ip_len + payload_len;
+	plan->len[KIND_FORWARD] = plan->len[KIND_REPLY] = plan->len[KIND_UNICAST] + list_len;
+	plan->len[KIND_TUNNEL] = plan->len[KIND_FORWARD] + ip_len;
+}
+
+/* The received packet's payload starts at `offset`. */
+static __always_inline void plan_payload(struct plan *plan, const struct packet *pkt, u32 offset,
+					 u8 type)
+{
+	plan_measure(plan, offset - pkt->ip.offset - ip_header_len(pkt->ip.ipv4),
+		     pkt->ip.end - offset);
+	plan->payload_type = type;
+}
+
+static __always_inline enum outcome plan_udp(struct hook hook, struct plan *plan,
+					     const struct packet *pkt, u32 offset)
+{
+	enum outcome outcome = parse_udp(hook, pkt, offset, &plan->udp);
+
+	if (outcome)
+		return outcome;
+	plan_payload(plan, pkt, offset, IPPROTO_UDP);
+	plan->udp_offset = plan_offset(pkt, offset);
+	if (hook.backend == BACKEND_TC && pkt->segment_len)
+		plan->merged = bpf_ntohs(plan->udp.len) - sizeof(plan->udp) - pkt->segment_len;
+	return PROCEED;
+}
+
+static __always_inline void plan_clear(struct plan *plan)
+{
+	plan->count = 0;
+	plan->kinds = 0;
+	plan->fates = 0;
+	plan->narrowest = -1;
+}
+
 static __always_inline void plan_begin(struct plan *plan, const struct packet *pkt,
-				       enum protocol protocol)
+				       const struct settings *settings, enum protocol protocol)
 {
 	plan->ip = pkt->ip;
-	plan->len = pkt->len;
-	plan->reply_len = pkt->len;
+	plan->router = *router_address(settings, pkt->ip.ipv4);
 	plan->protocol = protocol;
 	plan->udp_offset = 0;
-	plan->count = 0;
-	plan->unicast_count = 0;
-	plan->has_reply = false;
+	plan->merged = 0;
+	plan->anonymous = false;
+	plan->control = false;
+	plan_clear(plan);
 }
 
 static __always_inline struct copy *plan_copy(struct plan *plan, u64 index)
 {
 	opaque(index);
 	return &plan->copies[index % MAX_COPIES];
+}
+
+/* A subprogram's argument is a copy, or MAX_COPIES for the reply. */
+static __always_inline struct copy *plan_argument(struct plan *plan, const struct packet *pkt)
+{
+	return pkt->argument < MAX_COPIES ? plan_copy(plan, pkt->argument) : &plan->reply;
+}
+
+/* Is there a copy at the cursor? */
+static __always_inline bool plan_next(const struct plan *plan)
+{
+	return READ_ONCE(plan->cursor) < READ_ONCE(plan->count);
 }
 
 /* A protocol adds at most MAX_COPIES. */
@@ -106,12 +188,23 @@ static __always_inline struct copy *plan_add(struct plan *plan, enum copy_kind k
 	struct copy *copy = plan_copy(plan, index);
 
 	plan->count = index + 1;
-	if (kind == KIND_UNICAST)
-		plan->unicast_count = READ_ONCE(plan->unicast_count) + 1;
+	plan->kinds = READ_ONCE(plan->kinds) | 1 << kind;
 	copy->kind = kind;
 	copy->dst = *dst;
 	copy->port = port;
+	copy->traffic_class = plan->ip.traffic_class;
 	return copy;
+}
+
+static __always_inline void plan_mtu(struct plan *plan, u32 mtu)
+{
+	plan->narrowest = smaller(plan->narrowest, mtu);
+}
+
+static __always_inline void plan_fate(struct plan *plan, struct copy *copy, enum fate fate)
+{
+	copy->fate = fate;
+	plan->fates |= 1 << (READ_ONCE(copy->fate) & 31);
 }
 
 /* The reply goes back to the neighbour that the packet came from. */
@@ -125,19 +218,19 @@ static __always_inline struct copy *plan_add_reply(struct plan *plan, const stru
 	reply->fate = COPY_REPLY;
 	reply->dst = pkt->ip.src;
 	reply->port = plan->udp.dest;
-	plan->has_reply = true;
+	reply->traffic_class = plan->ip.traffic_class;
+	plan->kinds |= 1 << KIND_REPLY;
 	return reply;
 }
 
-/* The bytes of extension headers that a unicast copy sheds. */
-static __always_inline u32 plan_ext_len(const struct plan *plan)
+static __always_inline u32 copy_len(const struct plan *plan, u64 kind)
 {
-	return plan->udp_offset - EXT_HEADER_OFFSET;
+	opaque(kind);
+	return kind < KINDS ? plan->len[kind] : 0;
 }
 
-static __always_inline u32 copy_len(const struct plan *plan, enum copy_kind kind)
+/* What must fit the MTU. */
+static __always_inline u32 wire_len(const struct plan *plan, u64 kind)
 {
-	if (kind == KIND_REPLY)
-		return plan->reply_len;
-	return kind == KIND_UNICAST ? plan->len - plan_ext_len(plan) : plan->len;
+	return copy_len(plan, kind) - ETH_HLEN - plan->merged;
 }

@@ -1,18 +1,30 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Turns a frame into one of its copies. Both back ends write every byte of a
- * copy through these functions, which is why they give the same bytes.
+/* Turns a frame of the right length into one of its copies. Both back ends write
+ * a copy through these functions, which is why they give the same bytes.
  */
 #pragma once
 
 #include "plan.h"
 
-#define MAX_HEADER_OFFSET 0xfff /* Hop-by-Hop, routing and ports headers at their largest fit */
-#define REPLY_HOP_LIMIT 64
+#define MAX_HEADER_OFFSET 0x1fff /* a tunnel, and the largest Hop-by-Hop, list and ports */
+#define OWN_HOP_LIMIT 64 /* of a reply, and of a tunnel's header */
 
 struct frame {
 	void *data;
 	void *end;
 };
+
+static __always_inline struct frame tc_frame(struct __sk_buff *skb)
+{
+	return (struct frame){ (void *)(long)READ_ONCE(skb->data),
+			       (void *)(long)READ_ONCE(skb->data_end) };
+}
+
+static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
+{
+	return (struct frame){ (void *)(long)READ_ONCE(xdp->data),
+			       (void *)(long)READ_ONCE(xdp->data_end) };
+}
 
 static __always_inline void *frame_at(struct frame frame, u64 offset, u64 len)
 {
@@ -31,7 +43,8 @@ static __always_inline bool checksum_looks_unfinished(const struct plan *plan)
 {
 	u64 sum = address_sum(&plan->ip.src) + address_sum(&plan->ip.dst);
 
-	return plan->udp.check == fold(sum + plan->udp.len + bpf_htons(IPPROTO_UDP));
+	return plan->udp_offset &&
+	       plan->udp.check == fold(sum + plan->udp.len + bpf_htons(IPPROTO_UDP));
 }
 
 /* Takes the destination out of the sum once; each copy adds its own (RFC 1624). */
@@ -47,99 +60,196 @@ static __always_inline void checksum_begin(struct plan *plan, bool unfinished)
 	plan->unfinished_checksum = unfinished;
 }
 
-static __always_inline void rewrite_udp(struct udphdr *udp, const struct plan *plan,
-					const struct address *address, __be16 port)
+/* `changed` is the address that takes the old destination's place in the sum. */
+static __always_inline bool rewrite_udp(struct frame frame, u32 offset, const struct plan *plan,
+					const struct address *changed, __be16 port)
 {
-	u64 sum = plan->checksum_base + address_sum(address);
+	struct udphdr *udp;
+	u64 sum;
 
+	if (!plan->udp_offset)
+		return true;
+	udp = frame_at(frame, offset, sizeof(*udp));
+	if (!udp)
+		return false;
+	sum = plan->checksum_base + address_sum(changed);
 	udp->dest = port;
 	if (plan->unfinished_checksum)
 		udp->check = fold(sum);
-	else
+	else if (plan->udp.check) /* IPv4 may go without */
 		udp->check = (u16)~fold(sum + port) ?: 0xffff;
-}
-
-/* Traffic class and flow label are never written. A copy that the kernel is to
- * route keeps the frame's own addresses, and the kernel spends its hop.
- */
-static __always_inline void rewrite_hop(void *data, const struct plan *plan,
-					const struct copy *copy, const struct mac_pair *via_kernel)
-{
-	struct ip6 *ip = data + ETH_HLEN;
-
-	*(struct mac_pair *)data = via_kernel ? *via_kernel : copy->macs;
-	ip->hop_limit = plan->ip.hop_limit - !via_kernel;
-	ip->dst = copy->dst;
-}
-
-/* `changed` is the address that takes the old destination's place in the sum. */
-static __always_inline bool rewrite_headers(struct frame frame, const struct plan *plan,
-					    const struct copy *copy, const struct address *changed)
-{
-	struct patch *patch = frame_at(frame, plan->patch_offset, sizeof(*patch));
-	struct udphdr *udp;
-
-	if (!patch)
-		return false;
-	*patch = copy->patch;
-	if (!plan->udp_offset)
-		return true;
-	udp = frame_at(frame, plan->udp_offset, sizeof(*udp));
-	if (!udp)
-		return false;
-	rewrite_udp(udp, plan, changed, copy->port);
 	return true;
 }
 
-static __always_inline bool rewrite_forward(struct frame frame, const struct plan *plan,
-					    const struct copy *copy,
-					    const struct mac_pair *via_kernel)
+/* What differs between the IP headers of one plan. */
+struct hop {
+	const struct address *src;
+	const struct address *dst;
+	u32 len; /* from this header on */
+	u8 next_header;
+	u8 hop_limit;
+	u8 traffic_class;
+};
+
+static __always_inline bool rewrite_ip4(struct ip4 *at, void *end, const struct ip *ip,
+					struct hop hop)
 {
-	if (frame.data + EXT_HEADER_OFFSET > frame.end)
+	if ((void *)(at + 1) > end)
 		return false;
-	rewrite_hop(frame.data, plan, copy, via_kernel);
-	return rewrite_headers(frame, plan, copy, &copy->dst);
+	at->version_and_length = IP4_PLAIN;
+	at->traffic_class = hop.traffic_class;
+	at->len = bpf_htons(hop.len);
+	at->id = ip->id;
+	at->fragment = ip->fragment;
+	at->ttl = hop.hop_limit;
+	at->protocol = hop.next_header;
+	at->check = 0;
+	at->src = address_ipv4(hop.src);
+	at->dst = address_ipv4(hop.dst);
+	asm volatile("" ::: "memory"); /* the sum reads these fields as wider words */
+	at->check = ~fold(ip4_sum(at));
+	return true;
 }
 
-static __always_inline bool rewrite_reply(struct frame frame, const struct plan *plan,
-					  const struct address *router)
+static __always_inline bool rewrite_ip6(struct ip6 *at, void *end, const struct ip *ip,
+					struct hop hop)
 {
-	struct ip6 *ip = frame.data + ETH_HLEN;
-
-	if (frame.data + EXT_HEADER_OFFSET > frame.end)
+	if ((void *)(at + 1) > end)
 		return false;
-	rewrite_hop(frame.data, plan, &plan->reply, NULL);
-	ip->src = *router;
-	ip->hop_limit = REPLY_HOP_LIMIT;
-	ip->payload_len = bpf_htons(plan->reply_len - EXT_HEADER_OFFSET);
-	return rewrite_headers(frame, plan, &plan->reply, router);
+	at->class_and_flow = bpf_htonl(6 << 28 | hop.traffic_class << 20) | ip->flow_label;
+	at->payload_len = bpf_htons(hop.len - sizeof(*at));
+	at->next_header = hop.next_header;
+	at->hop_limit = hop.hop_limit;
+	at->src = *hop.src;
+	at->dst = *hop.dst;
+	return true;
 }
 
-/* Once the extension headers are gone: the header that all unicast copies share. */
-static __always_inline bool rewrite_stripped(struct frame frame, const struct plan *plan)
+static __always_inline bool rewrite_ip(struct frame frame, u32 offset, const struct ip *ip,
+				       struct hop hop)
+{
+	void *at = frame.data + offset;
+
+	return ip->ipv4 ? rewrite_ip4(at, frame.end, ip, hop) : rewrite_ip6(at, frame.end, ip, hop);
+}
+
+static __always_inline bool rewrite_ethernet(struct frame frame, const struct plan *plan,
+					     const struct mac_pair *macs)
 {
 	struct ethhdr *eth = frame.data;
-	struct ip6 *ip = frame.data + ETH_HLEN;
 
-	if (frame.data + EXT_HEADER_OFFSET > frame.end)
+	if ((void *)(eth + 1) > frame.end)
 		return false;
-	eth->h_proto = bpf_htons(ETH_P_IPV6);
-	ip->class_and_flow = plan->ip.class_and_flow;
-	ip->payload_len = plan->udp.len;
-	ip->next_header = IPPROTO_UDP;
-	ip->src = plan->ip.src;
+	*(struct mac_pair *)eth = *macs;
+	eth->h_proto = plan->ip.ipv4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
 	return true;
 }
 
+/* A copy that the kernel is to route has `via_kernel` for its Ethernet
+ * addresses, and the kernel spends its hop.
+ */
 static __always_inline bool rewrite_unicast(struct frame frame, const struct plan *plan,
 					    const struct copy *copy,
 					    const struct mac_pair *via_kernel)
 {
-	struct udphdr *udp = frame.data + EXT_HEADER_OFFSET;
+	struct hop hop = {
+		.src = &plan->ip.src,
+		.dst = &copy->dst,
+		.len = plan->len[KIND_UNICAST] - ETH_HLEN,
+		.next_header = plan->payload_type,
+		.hop_limit = plan->ip.hop_limit - !via_kernel,
+		.traffic_class = copy->traffic_class,
+	};
 
-	if ((void *)(udp + 1) > frame.end)
+	return rewrite_ethernet(frame, plan, via_kernel ?: &copy->macs) &&
+	       rewrite_ip(frame, ETH_HLEN, &plan->ip, hop) &&
+	       rewrite_udp(frame, ETH_HLEN + ip_header_len(plan->ip.ipv4), plan, &copy->dst,
+			   copy->port);
+}
+
+static __always_inline bool rewrite_multicast(struct frame frame, const struct plan *plan,
+					      const struct copy *copy)
+{
+	__be64 *ip = frame.data + ETH_HLEN;
+
+	if ((void *)(ip + 2) > frame.end)
 		return false;
-	rewrite_hop(frame.data, plan, copy, via_kernel);
-	rewrite_udp(udp, plan, &copy->dst, copy->port);
+	ip[0] = plan->native[0];
+	ip[1] = plan->native[1];
+	return rewrite_ethernet(frame, plan, &copy->macs);
+}
+
+static __always_inline bool rewrite_patch(struct frame frame, u32 shift, const struct plan *plan,
+					  const struct patch *patch)
+{
+	__be64 *lead = frame_at(frame, plan->lead_offset + shift, sizeof(*lead));
+	struct bitmap *marks;
+
+	if (!lead)
+		return false;
+	*lead = patch->lead;
+	marks = frame_at(frame, plan->marks_offset + shift, sizeof(*marks));
+	if (!marks)
+		return false;
+	marks->word[0] = (marks->word[0] & ~plan->marks_mask.word[0]) | patch->marks.word[0];
+	marks->word[1] = (marks->word[1] & ~plan->marks_mask.word[1]) | patch->marks.word[1];
 	return true;
+}
+
+/* The kernel would refuse to route a packet that arrives from its own address. */
+static __always_inline bool rewrite_tunnel(struct frame frame, const struct plan *plan,
+					   const struct copy *copy, bool via_kernel)
+{
+	struct hop hop = {
+		.src = via_kernel ? &plan->ip.src : &plan->router,
+		.dst = &copy->dst,
+		.len = plan->len[KIND_TUNNEL] - ETH_HLEN,
+		.next_header = ip_in_ip(plan->ip.ipv4),
+		.hop_limit = OWN_HOP_LIMIT + via_kernel,
+		.traffic_class = copy->traffic_class,
+	};
+
+	return rewrite_ip(frame, ETH_HLEN, &plan->ip, hop);
+}
+
+/* Any kind that keeps the list. */
+static __always_inline bool rewrite_list(struct frame frame, const struct plan *plan,
+					 const struct copy *copy, const struct mac_pair *via_kernel)
+{
+	const struct address *changed = &copy->dst;
+	struct hop hop = {
+		.src = &plan->ip.src,
+		.dst = &copy->dst,
+		.len = plan->len[KIND_FORWARD] - ETH_HLEN,
+		.next_header = plan->ip.next_header,
+		.hop_limit = plan->ip.hop_limit - !via_kernel,
+		.traffic_class = copy->traffic_class,
+	};
+	u32 shift = 0;
+
+	if (copy->kind == KIND_REPLY) {
+		hop.src = changed = &plan->router;
+		hop.len = plan->len[KIND_REPLY] - ETH_HLEN;
+		hop.hop_limit = OWN_HOP_LIMIT;
+	} else if (copy->kind == KIND_TUNNEL) {
+		if (!rewrite_tunnel(frame, plan, copy, via_kernel))
+			return false;
+		hop.dst = changed = &plan->ip.dst;
+		hop.hop_limit = plan->ip.hop_limit - 1;
+		shift = ip_header_len(plan->ip.ipv4);
+	}
+	return rewrite_ethernet(frame, plan, via_kernel ?: &copy->macs) &&
+	       rewrite_ip(frame, ETH_HLEN + shift, &plan->ip, hop) &&
+	       rewrite_patch(frame, shift, plan, &copy->patch) &&
+	       rewrite_udp(frame, plan->udp_offset + shift, plan, changed, copy->port);
+}
+
+static __always_inline bool rewrite(struct frame frame, const struct plan *plan,
+				    const struct copy *copy, const struct mac_pair *via_kernel)
+{
+	if (copy->kind == KIND_UNICAST)
+		return rewrite_unicast(frame, plan, copy, via_kernel);
+	if (copy->kind == KIND_MULTICAST)
+		return rewrite_multicast(frame, plan, copy);
+	return rewrite_list(frame, plan, copy, via_kernel);
 }

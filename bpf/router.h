@@ -26,10 +26,12 @@ struct limit {
 };
 
 struct settings {
-	struct address address; /* the source of replies */
+	struct address address; /* this router's name in lists, and the source of replies */
+	struct address ipv4_address;
 	struct limit copies;
 	struct limit replies;
 	struct limit reflections;
+	struct limit messages;
 	u16 reverse_path;
 	u16 epoch; /* changes whenever a cached decision may have become wrong */
 };
@@ -48,6 +50,7 @@ struct prefix {
 BPF_ARRAY(settings, struct settings, 1);
 BPF_HASH(ports, u32, struct port, MAX_PORTS);
 BPF_F_TABLE("hash", struct address, u8, own_addresses, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
+/* In these two, a value of 0 refuses what a shorter prefix allows. */
 BPF_LPM_TRIE(allow_senders, struct prefix, u8, MAX_PREFIXES);
 /* The value has a bit for each copy_kind that may be sent there. */
 BPF_LPM_TRIE(allow_destinations, struct prefix, u8, MAX_PREFIXES);
@@ -55,6 +58,12 @@ BPF_LPM_TRIE(allow_destinations, struct prefix, u8, MAX_PREFIXES);
 static __always_inline bool is_own_address(struct address *address)
 {
 	return own_addresses.lookup(address);
+}
+
+static __always_inline const struct address *router_address(const struct settings *settings,
+							    bool ipv4)
+{
+	return ipv4 ? &settings->ipv4_address : &settings->address;
 }
 
 static __always_inline void host_prefix(struct prefix *prefix, const struct address *address)

@@ -30,6 +30,9 @@ struct trip {
 	 * It must not be able to show a list to a receiver that way.
 	 */
 	bool kernel_may_have_it;
+
+	/* Set by the protocol: TC answers a refusal, so XDP must leave it to TC. */
+	bool answers_refusal;
 };
 
 BPF_PERCPU_ARRAY(counters, struct counters, PROTOCOLS *BACKENDS);
@@ -47,6 +50,7 @@ static __always_inline bool trip_resume(struct trip *trip, struct hook hook)
 	u32 zero = 0;
 
 	trip->hook = hook;
+	trip->sender = NULL;
 	trip->pkt = current_packet();
 	if (!trip->pkt)
 		return false;
@@ -70,6 +74,7 @@ static __always_inline bool trip_begin(struct trip *trip, struct hook hook, enum
 	if (!trip_resume(trip, hook))
 		return false;
 	trip->kernel_may_have_it = false;
+	trip->answers_refusal = false;
 	trip->counters = counters_of(protocol, hook.backend);
 	return trip->counters;
 }

@@ -9,6 +9,8 @@ from fanlab import builder
 from fanlab.topology import Topology, read_topology, shipped
 
 pytest.register_assert_rewrite("support")
+from support import xbed  # noqa: E402
+from support.multicast import Hosts  # noqa: E402
 from support.testbed import TOPOLOGY, Testbed  # noqa: E402 - after its asserts are rewritten
 
 settings.register_profile(
@@ -73,3 +75,31 @@ def make_bed(make_lab):
     return lambda datapath, **agent: Testbed(
         make_lab(datapath=datapath, agent=agent, **TOPOLOGY), datapath
     )
+
+
+@pytest.fixture(params=xbed.FAMILIES, ids=str)
+def family(request):
+    return request.param
+
+
+@pytest.fixture(scope="module", name="xbed")
+def shared_xcast_bed(make_module_lab, datapath):
+    return xbed.XcastBed(make_module_lab(datapath=datapath, **xbed.fields()), datapath)
+
+
+@pytest.fixture
+def make_xbed(make_lab):
+    return lambda datapath="tc", **agent: xbed.XcastBed(
+        make_lab(datapath=datapath, **xbed.fields(**agent)), datapath
+    )
+
+
+@pytest.fixture(params=[4, 6], ids="ipv{}".format)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def hosts():
+    with Hosts() as made:
+        yield made

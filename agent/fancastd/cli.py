@@ -36,6 +36,7 @@ def _check(args: argparse.Namespace) -> None:
     from fancastd.config import read_config
 
     config = read_config(args.config)
+    config.domain.read_keys()
     absent = config.absent(name for _, name in socket.if_nameindex())
     warnings = config.warnings() + [f"this machine has no interface {name!r}" for name in absent]
     if args.json:

@@ -5,28 +5,18 @@ import os
 from collections.abc import Iterable
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import Field, field_validator
 
 from fancast.endpoint import Endpoint, parse_endpoint
-from fancast.wire.ipv6 import is_routable
 from fancastd import schema
+from fancastd.domain.settings import DomainSettings
+from fancastd.edge.settings import EdgeSettings
 from fancastd.meadcast import MeadcastSettings
-from fancastd.schema import Ipv6, Prefix, Section
+from fancastd.schema import InterfaceName, Ipv4, Ipv6, Prefixes, Section
+from fancastd.xcast.settings import XcastSettings
 
-MAX_PREFIXES = 8192  # a quarter of a map: two lists share one, and a reload adds first
-
-ProtocolName = Literal["meadcast"]
+ProtocolName = Literal["meadcast", "xcast"]
 Rate = Annotated[int, Field(ge=1, le=10**10)]
-Prefixes = Annotated[list[Prefix], Field(max_length=MAX_PREFIXES)]
-
-
-def _interface(name: str) -> str:
-    name = name.strip()
-    is_pattern = any(character in name for character in "*?[")
-    too_long = len(name.encode()) > 15 and not is_pattern
-    if not name or too_long or any(c.isspace() or c in "/:\ufffd" for c in name):
-        raise ValueError(f"{name!r} is not an interface name")
-    return name
 
 
 class Allow(Section):
@@ -37,11 +27,12 @@ class Allow(Section):
 
 
 class Limits(Section):
-    """Each applies to one sender, who may use up a second's worth at once."""
+    """Each applies to one sender, or for messages to one interface, with a second's burst."""
 
     copies_per_second: Annotated[Rate, Field(ge=64)] = 1_000_000
     replies_per_second: Rate = 10_000
     reflections_per_second: Rate = 1_000
+    messages_per_second: Rate = 2_000
 
 
 class Metrics(Section):
@@ -60,40 +51,65 @@ class Metrics(Section):
 
 
 class Config(Section):
-    interfaces: Annotated[list[Annotated[str, AfterValidator(_interface)]], Field(min_length=1)]
+    interfaces: Annotated[list[InterfaceName], Field(min_length=1)]
     protocols: list[ProtocolName]
     datapath: Literal["auto", "tc", "xdp"] = "auto"
     address: Ipv6 | None = None
+    ipv4_address: Ipv4 | None = None
     allow: Allow = Allow()
     limits: Limits = Limits()
     metrics: Metrics = Metrics()
+    domain: DomainSettings = DomainSettings()
+    edge: EdgeSettings = EdgeSettings()
 
     # Each protocol has a section of its name.
     meadcast: MeadcastSettings = MeadcastSettings()
+    xcast: XcastSettings = XcastSettings()
 
-    @field_validator("address")
-    @classmethod
-    def _is_routable(cls, address: Ipv6) -> Ipv6:
-        if not is_routable(address):
-            raise ValueError(f"{address} is not a global unicast address")
-        return address
+    @property
+    def has_edge(self) -> bool:
+        return bool(self.edge.interfaces)
+
+    @property
+    def is_designated_router(self) -> bool:
+        """Whether it carries its edge's multicast across the domain, and is no proxy."""
+        return self.has_edge and bool(self.domain.key_file) and not self.edge.upstream
+
+    @property
+    def ip_versions(self) -> list[int]:
+        """Those that it replicates. MEADcast has no IPv4."""
+        allowed = {prefix.version for prefix in self.allow.senders} or {6}
+        return sorted(allowed) if "xcast" in self.protocols or self.has_edge else [6]
 
     def names(self, interface: str) -> bool:
-        return any(fnmatch.fnmatchcase(interface, pattern) for pattern in self.interfaces)
+        return any(fnmatch.fnmatchcase(interface, pattern) for pattern in self._patterns())
 
     def absent(self, interfaces: Iterable[str]) -> list[str]:
         """The names and patterns that match none of these interfaces."""
         present = list(interfaces)
-        return [pattern for pattern in self.interfaces if not fnmatch.filter(present, pattern)]
+        return [pattern for pattern in self._patterns() if not fnmatch.filter(present, pattern)]
+
+    def _patterns(self) -> list[str]:
+        upstream = [self.edge.upstream] if self.edge.upstream else []
+        return list(dict.fromkeys([*self.interfaces, *self.edge.interfaces, *upstream]))
 
     def warnings(self) -> list[str]:
         """What is valid, and still keeps this router from replicating."""
         empty = {
-            "protocols": self.protocols,
+            "protocols": self.protocols or self.has_edge,
             "allow.senders": self.allow.senders,
-            "allow.receivers": self.allow.receivers,
+            "allow.receivers": self.allow.receivers or self.has_edge,
         }
-        return [f"{key} is empty, so nothing is replicated" for key, v in empty.items() if not v]
+        found = [f"{key} is empty, so nothing is replicated" for key, v in empty.items() if not v]
+        if self.edge.upstream and not self.has_edge:
+            found.append("edge.interfaces is empty, so there is nothing to proxy")
+        if "xcast" not in self.protocols:
+            return found
+        if not self.domain.key_file:
+            found.append("domain.key_file is not set, so no other router is sent Xcast packets")
+        elif self.is_designated_router and not self.xcast.source_routers:
+            found.append("xcast.source_routers is empty, so any-source joins find no remote source")
+        return found
 
 
 def read_config(path: str | os.PathLike[str]) -> Config:

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import os
-import selectors
+import select
 import signal
 import socket
 import time
@@ -16,14 +16,17 @@ from fancast.errors import FancastError
 from fancast.version import __version__
 from fancastd.config import Config, read_config
 from fancastd.counters import Counter
+from fancastd.domain.domain import Domain
 from fancastd.kernel import machine
 from fancastd.kernel.compiler import compile_image
 from fancastd.kernel.image import Image
 from fancastd.kernel.monitor import Change, Monitor
 from fancastd.kernel.netlink import Netlink
 from fancastd.metrics import MetricsServer, RouterCollector
+from fancastd.records import Records
 from fancastd.router import Router
 from fancastd.state import Generation, State
+from fancastd.timers import earliest
 
 # Some changes are not announced, such as a new qdisc or another program leaving a hook.
 RECHECK_INTERVAL = 5.0
@@ -48,6 +51,7 @@ def run(path: str) -> None:
 
 class Daemon:
     _router: Router
+    _records: Records
 
     def __init__(self, path: str, config: Config, state: State) -> None:
         self._path = path
@@ -55,43 +59,51 @@ class Daemon:
         self._state = state
         self._status: dict[str, Any] = {}
         self._generation: Generation | None = None
-        self._metrics = MetricsServer(RouterCollector(self._counters, lambda: self._status))
+        self._control_state: dict[str, Any] = {}
+        self._metrics = MetricsServer(
+            RouterCollector(self._counters, lambda: self._status | self._control_state)
+        )
+        self._domain = Domain()
         self._netlink = Netlink()
         # Subscribed before the first look at the router, so that no change falls between.
         self._monitor = Monitor(self._netlink.netdev_group)
 
     def close(self) -> None:
+        self._domain.close()
         self._monitor.close()
         self._netlink.close()
 
     def start(self, image: Image) -> None:
         self._metrics.listen(self._config.metrics.endpoint)
+        self._domain.open(self._config.domain, has_edge=self._config.has_edge)
         self._generation = old = self._state.live()
         same = old is not None and old.objects.image.digest == image.digest
         new = old if old and same else Generation(self._state.stage(image), [])
 
-        self._router = Router(self._netlink, new.objects)
+        self._router = Router(self._netlink, new.objects, self._domain, self._state.directory)
+        self._records = Records(self._state, self._router.control)
         self._router.policy.apply(self._config)
-        report = self._router.reconcile(self._config)
+        report = self._router.reconcile(self._config, self._records.restore)
         if old and not same:
             # The old maps stay open: a scrape may be reading them, or a packet still in them.
             new.carried = old.counters()
         self._state.commit(new)
         self._generation = new
+        self._turn(at_once=True)
         self._publish(report)
         log.info("%s as %s", "resumed" if same else "running", report["address"])
 
     def serve(self, signals: socket.socket) -> None:
-        selector = selectors.DefaultSelector()
-        for source in (signals, *self._monitor.sockets):
-            selector.register(source, selectors.EVENT_READ)
-        selector.register(self._router.shapes.requests, selectors.EVENT_READ)
-
+        control = self._router.control
         recheck_at = time.monotonic() + RECHECK_INTERVAL
         while True:
-            selector.select(max(0.0, recheck_at - time.monotonic()))
+            due = earliest((recheck_at, control.deadline(), self._records.deadline())) or 0.0
+            sources = (signals, *self._monitor.sockets, self._router.shapes.requests, control.ring)
+            _wait([*sources, self._domain.socket], due - time.monotonic())
             received = _received(signals)
             if received & {signal.SIGINT, signal.SIGTERM}:
+                control.stop()
+                self._records.follow(time.monotonic(), at_once=True)
                 return
             change = self._monitor.drain()
             if recheck_at <= time.monotonic():
@@ -101,9 +113,20 @@ class Daemon:
 
             try:
                 self._follow(change, reload=signal.SIGHUP in received)
-            except (OSError, NetlinkError) as error:
+            except (OSError, NetlinkError, FancastError) as error:
                 log.warning("will look at the router again: %s", error)
                 recheck_at = time.monotonic() + RETRY_INTERVAL
+            try:
+                self._turn()
+            except OSError as error:  # the kernel is short of memory, or /run is full
+                log.warning("cannot keep the edge and the domain current: %s", error)
+                time.sleep(RETRY_INTERVAL)
+
+    def _turn(self, *, at_once: bool = False) -> None:
+        now = time.monotonic()
+        self._router.control.turn(now)
+        self._records.follow(now, at_once=at_once)
+        self._control_state = self._records.described | {"messages": self._records.messages}
 
     def _follow(self, change: Change, *, reload: bool) -> None:
         if Change.NEXT_HOPS in change:
@@ -118,7 +141,10 @@ class Daemon:
         try:
             config = read_config(self._path)
             self._metrics.listen(config.metrics.endpoint)
+            self._domain.open(config.domain, has_edge=config.has_edge)
         except FancastError as error:
+            with contextlib.suppress(FancastError):
+                self._metrics.listen(self._config.metrics.endpoint)
             log.error("the last good configuration stays in force: %s", error)
             return
         self._config = config
@@ -160,6 +186,13 @@ def _signals() -> Iterator[socket.socket]:
             yield reader
         finally:
             signal.set_wakeup_fd(-1)
+
+
+def _wait(sources: list[Any], timeout: float) -> None:
+    poller = select.poll()
+    for source in filter(None, sources):
+        poller.register(source, select.POLLIN)
+    poller.poll(max(0.0, timeout) * 1000)
 
 
 def _received(signals: socket.socket) -> set[int]:

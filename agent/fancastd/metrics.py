@@ -1,6 +1,8 @@
 """The Prometheus endpoint."""
 
+import itertools
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
@@ -10,6 +12,7 @@ from prometheus_client.registry import Collector
 from fancast.endpoint import Endpoint
 from fancast.errors import FancastError
 from fancast.version import __version__
+from fancastd import messages
 from fancastd.counters import Counter
 from fancastd.kernel import machine
 
@@ -20,6 +23,17 @@ _COUNTERS = {
     "fancast_copies": ("copies", "packets", "Copies planned, by what became of them."),
     "fancast_copy_bytes": ("copies", "bytes", "Bytes of the copies planned."),
     "fancast_handovers": ("handovers", "packets", "Packets that XDP left to TC, by the reason."),
+}
+
+
+_EDGE_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], int]]] = {
+    "fancast_edge_groups": ("Groups that have listeners.", lambda link: len(link["groups"])),
+    "fancast_edge_sources": (
+        "Sources that the groups' filters name.",
+        lambda link: sum(len(group["sources"]) for group in link["groups"]),
+    ),
+    "fancast_edge_querier": ("Whether this router is the querier.", itemgetter("is_querier")),
+    "fancast_edge_designated": ("Whether this router serves the link.", itemgetter("designated")),
 }
 
 
@@ -47,15 +61,57 @@ class RouterCollector(Collector):
         text = "Packets of any kind that an interface dropped on sending."
         drops = CounterMetricFamily("fancast_interface_drops", text, labels=("interface",))
         devices = machine.transmitted()
-        for port in self._status().get("interfaces", ()):
+        status = self._status()
+        for port in status.get("interfaces", ()):
             ports.add_metric((port["name"], port["ingress"], port["egress"]), 1)
             if device := devices.get(port["name"]):
                 drops.add_metric((port["name"],), device.dropped)
-        yield from (ports, drops)
+        yield from (ports, drops, _messages(status), *_edge(status), *_domain(status))
 
         build = GaugeMetricFamily("fancast_build_info", "The agent's release.", labels=("version",))
         build.add_metric((__version__,), 1)
         yield build
+
+
+def _messages(status: dict[str, Any]) -> Metric:
+    text = "Control messages that the agent sent or received, by what became of them."
+    family = CounterMetricFamily("fancast_messages", text, labels=("kind", "outcome"))
+    counts = {(row["kind"], row["outcome"]): row["count"] for row in status.get("messages", ())}
+    for labels in itertools.product(messages.KINDS, map(str, messages.Outcome)):
+        family.add_metric(labels, counts.get(labels, 0))
+    return family
+
+
+def _edge(status: dict[str, Any]) -> Iterator[Metric]:
+    for name, (text, value) in _EDGE_GAUGES.items():
+        family = GaugeMetricFamily(name, text, labels=("interface", "protocol"))
+        for link in status.get("edge", ()):
+            family.add_metric((link["interface"], link["protocol"]), value(link))
+        yield family
+
+
+def _domain(status: dict[str, Any]) -> Iterator[Metric]:
+    def gauge(name: str, text: str, label: str, values: dict[str, int]) -> Metric:
+        family = GaugeMetricFamily(name, text, labels=(label,))
+        for key, value in values.items():
+            family.add_metric((key,), value)
+        return family
+
+    neighbours = {port["name"]: 0 for port in status.get("interfaces", ())}
+    for neighbour in status.get("neighbours", ()):
+        neighbours[neighbour["interface"]] = neighbours.get(neighbour["interface"], 0) + 1
+    yield gauge("fancast_neighbours", "Agents heard, once per IP version.", "interface", neighbours)
+    tunnels = {tunnel["to"]: tunnel["up"] for tunnel in status.get("tunnels", ())}
+    yield gauge("fancast_tunnel_up", "Whether a tunnel's far end answers.", "to", tunnels)
+
+    xcast = status.get("xcast", {})
+    states = {
+        state: sum(len(request.get(state, ())) for request in xcast.get("requests", ()))
+        for state in ("registered", "waiting", "refused")
+    }
+    yield gauge("fancast_xcast_requests", "This router's registrations.", "state", states)
+    held = sum(len(channel["routers"]) for channel in xcast.get("registered", ()))
+    yield GaugeMetricFamily("fancast_xcast_registered", "Other routers' registrations here.", held)
 
 
 class MetricsServer:

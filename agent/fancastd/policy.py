@@ -1,13 +1,19 @@
 """Writes the configuration into the forwarding plane's maps."""
 
-import ctypes
-from collections.abc import Iterable
-from ipaddress import IPv6Address, IPv6Network
+from collections.abc import Iterable, Mapping
+from ipaddress import IPv4Network
+from typing import get_args
 
-from fancastd.config import Config
+from fancast.endpoint import Address
+from fancast.wire import ip
+from fancastd.config import Config, ProtocolName
+from fancastd.kernel.keys import mapped, prefix_key, set_address, unmapped
 from fancastd.kernel.objects import Objects
 
 NANOSECONDS = 10**9
+
+# IPv4 addresses are held inside IPv6's range, but ::/0 does not allow them.
+_NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 
 class Policy:
@@ -15,10 +21,11 @@ class Policy:
         self._objects = objects
         self._maps = objects.maps
         self._settings = self._maps["settings"].get(0)
+        self._names = {6: self._settings.address, 4: self._settings.ipv4_address}
 
-    @property
-    def address(self) -> IPv6Address:
-        return IPv6Address(bytes(self._settings.address))
+    def name(self, version: int) -> Address:
+        """The address that stands for this router."""
+        return unmapped(self._names[version])
 
     def apply(self, config: Config) -> None:
         image, settings = self._objects.image, self._settings
@@ -35,27 +42,35 @@ class Policy:
 
         modes = image.enumerations["reverse_path"]
         settings.reverse_path = modes[f"REVERSE_PATH_{config.allow.reverse_path.upper()}"]
-        for name in ("copies", "replies", "reflections"):
+        for name in ("copies", "replies", "reflections", "messages"):
             limit, rate = getattr(settings, name), getattr(config.limits, f"{name}_per_second")
             limit.cost = (NANOSECONDS << image.constant("COST_SHIFT")) // rate
             limit.burst = NANOSECONDS
         self.void_caches()
+        self._switch_programs(config)
 
-        for number, protocol in image.names("protocol", "PROTOCOL_").items():
-            getattr(config, protocol).apply(self._objects)
-            for hook in ("tc", "xdp"):
+    def _switch_programs(self, config: Config) -> None:
+        """The edge and the agent's messages are switched by their tables, and have no XDP part."""
+        for number, name in self._objects.image.names("protocol", "PROTOCOL_").items():
+            is_protocol = name in get_args(ProtocolName)
+            if is_protocol:
+                getattr(config, name).apply(self._objects)
+            for hook in ("tc", "xdp") if is_protocol else ("tc",):
                 table = self._maps[f"{hook}_protocols"]
-                if protocol in config.protocols:
-                    table[number] = self._objects.programs[f"{hook}_{protocol}"]
+                if name in config.protocols or not is_protocol:
+                    table[number] = self._objects.programs[f"{hook}_{name}"]
                 else:
                     table.discard(number)
 
-    def set_addresses(self, own: Iterable[IPv6Address], router: IPv6Address) -> None:
+    def set_addresses(self, own: Iterable[Address], names: Mapping[int, Address]) -> None:
         table = self._maps["own_addresses"]
         room = table.spec.max_entries // 2 - 1
-        changed = table.replace({address.packed: 1 for address in [*own][:room]})
-        if changed or router != self.address:
-            ctypes.memmove(ctypes.byref(self._settings.address), router.packed, 16)
+        changed = table.replace({mapped(address): 1 for address in [*own][:room]})
+        for version, field in self._names.items():
+            name = names.get(version, ip.UNSPECIFIED[version])
+            changed |= bytes(field) != mapped(name)
+            set_address(field, name)
+        if changed:
             self.void_caches()
 
     def void_caches(self) -> None:
@@ -63,15 +78,10 @@ class Policy:
         self._settings.epoch += 1
         self._maps["settings"][0] = self._settings
 
-    def _allow(self, name: str, values: dict[IPv6Network, int]) -> None:
-        table = self._maps[name]
-        entries = {}
-        for prefix, value in values.items():
-            key = table.key_type(length=prefix.prefixlen)
-            ctypes.memmove(key.address, prefix.network_address.packed, 16)
-            entries[bytes(key)] = value
-        table.replace(entries)
+    def _allow(self, name: str, values: dict[ip.Network, int]) -> None:
+        entries = {prefix_key(prefix): value for prefix, value in values.items()}
+        self._maps[name].replace(_NO_IPV4 | entries)
 
 
-def _covered(prefix: IPv6Network, others: set[IPv6Network]) -> bool:
+def _covered(prefix: ip.Network, others: set[ip.Network]) -> bool:
     return any(prefix.supernet(shorter) in others for shorter in range(prefix.prefixlen + 1))

@@ -77,8 +77,11 @@ class Ports:
         status.ingress = status.egress = "tc"
         if not link.up:
             status.notes.append("the link is down")
-        if not machine.forwards_ipv6(link.name):
-            status.notes.append("IPv6 forwarding is off: sysctl -w net.ipv6.conf.all.forwarding=1")
+        status.notes += [
+            f"IPv{version} forwarding is off: sysctl -w net.ipv{version}.conf.all.forwarding=1"
+            for version in config.ip_versions
+            if not machine.forwards(link.name, version)
+        ]
         try:
             _check_xdp_ingress(config, link, links)
             self._xdp.attach(link, self._objects.programs["fancast_xdp"])
@@ -124,6 +127,15 @@ class Ports:
                 entries[link.index.to_bytes(4, sys.byteorder)] = port
         if self._table.replace(entries):
             self._policy.void_caches()
+
+
+def is_served(link: Link, links: list[Link]) -> bool:
+    """Whether a named link can have our programs."""
+    try:
+        _check_routed_ethernet(link, links)
+    except HookError:
+        return False
+    return not link.loopback
 
 
 def _check_routed_ethernet(link: Link, links: list[Link]) -> None:

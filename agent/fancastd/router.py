@@ -1,46 +1,71 @@
 """Reconciles the forwarding plane with the configuration and the network."""
 
 import dataclasses
-from ipaddress import IPv6Address
+import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from fancast.endpoint import Address
+from fancast.wire import ip
 from fancastd.config import Config
-from fancastd.kernel.netlink import Link, Netlink
+from fancastd.control import ControlPlane
+from fancastd.domain.domain import Domain
+from fancastd.edge.devices import Devices, is_loop
+from fancastd.kernel import machine
+from fancastd.kernel.keys import unmapped
+from fancastd.kernel.netlink import Assigned, Link, Netlink
 from fancastd.kernel.objects import Objects
 from fancastd.policy import Policy
-from fancastd.ports import Ports
+from fancastd.ports import Ports, is_served
 from fancastd.shapes import Shapes
+from fancastd.view import Interface, View
 
-NO_ADDRESS = IPv6Address("::")
 NEIGHBOURS_PER_TURN = 256
 
 
 class Router:
-    def __init__(self, netlink: Netlink, objects: Objects) -> None:
+    def __init__(self, netlink: Netlink, objects: Objects, domain: Domain, directory: Path) -> None:
         self._netlink = netlink
+        self._loop_program = objects.programs["fancast_tc_loop"]
         self._used_neighbours = objects.maps["used_neighbours"]
         self._neighbours_due: list[bytes] = []
         self.policy = Policy(objects)
         self.shapes = Shapes(objects)
+        self.control = ControlPlane(objects, domain, self.policy.void_caches)
         self._ports = Ports(netlink, objects, self.policy, self.shapes)
+        self._devices = Devices(netlink, directory)
 
-    def reconcile(self, config: Config) -> dict[str, Any]:
-        """Follows the links and addresses, and reports how things stand."""
-        links, addresses = self._netlink.links(), self._netlink.addresses()
-        address = config.address or self._choose_address(config, links, addresses)
-        self.policy.set_addresses(addresses, address)
+    def reconcile(
+        self, config: Config, restore: Callable[[float], None] = lambda _: None
+    ) -> dict[str, Any]:
+        """Follows the links and addresses, and reports how things stand.
+
+        The tables are filled before any program is attached, so an upgrade loses nothing.
+        """
+        every_link, assigned = self._netlink.links(), self._netlink.addresses()
+        links = [link for link in every_link if not is_loop(link)]
+        view = self._view(config, links, assigned)
+        self.policy.set_addresses(filter(ip.is_routable, view.addresses), view.names)
+        loop = self._devices.ensure_loop(every_link) if config.has_edge else 0
+
+        now = time.monotonic()
+        self.control.configure(config, view, loop, now)
+        restore(now)
+        self.control.write_tables(now)
         ports = self._ports.reconcile(config, links)
+        if loop:
+            self._devices.attach_loop(self._loop_program)
+        else:
+            self._devices.remove_loop(every_link)
+        self._devices.hear_all_groups(links, self.control.edge.indexes())
 
-        warnings = config.warnings()
-        if address == NO_ADDRESS:
-            warnings.append("this router has no global IPv6 address, so senders cannot use it")
-        elif address not in addresses:
-            warnings.append(f"address {address} is on no interface, so senders cannot use it")
         return {
-            "address": str(address),
+            "address": str(view.names.get(6, "::")),
+            "ipv4_address": str(view.names.get(4, "0.0.0.0")),
             "protocols": config.protocols,
             "interfaces": [dataclasses.asdict(port) for port in ports],
-            "warnings": warnings,
+            "warnings": config.warnings() + _warnings(config, view) + self.control.edge.warnings,
         }
 
     def build_shapes(self) -> None:
@@ -53,23 +78,53 @@ class Router:
         for key in self._neighbours_due[:NEIGHBOURS_PER_TURN]:
             table.discard(key)
             neighbour = table.key_type.from_buffer_copy(key)
-            self._netlink.use_neighbour(neighbour.ifindex, IPv6Address(bytes(neighbour.address)))
+            self._netlink.use_neighbour(neighbour.ifindex, unmapped(neighbour.address))
         del self._neighbours_due[:NEIGHBOURS_PER_TURN]
 
-    def _choose_address(
-        self, config: Config, links: list[Link], addresses: dict[IPv6Address, int]
-    ) -> IPv6Address:
+    def _view(self, config: Config, links: list[Link], assigned: list[Assigned]) -> View:
+        interfaces = {
+            link.index: Interface(
+                link.index,
+                link.name,
+                link.mac,
+                link.mtu,
+                tuple(address for index, address, _ in assigned if index == link.index),
+                frozenset(version for version in (4, 6) if machine.forwards(link.name, version)),
+            )
+            for link in links
+            if link.mac and link.up and config.names(link.name) and is_served(link, links)
+        }
+        chosen = {
+            version: configured or self._choose_name(version, config, links, assigned)
+            for version, configured in ((4, config.ipv4_address), (6, config.address))
+        }
+        names = {version: name for version, name in chosen.items() if name}
+        return View(interfaces, frozenset(each.address.ip for each in assigned), names)
+
+    def _choose_name(
+        self, version: int, config: Config, links: list[Link], assigned: list[Assigned]
+    ) -> Address | None:
         """One address answers on every port, so that a sender sees one router and not several."""
         loopbacks = {link.index for link in links if link.loopback}
         named = {link.index for link in links if config.names(link.name)}
+        current = self.policy.name(version)
+        candidates = [
+            (index not in loopbacks, index not in named, address.ip != current, address.ip)
+            for index, address, is_global in assigned
+            if is_global and address.version == version and ip.is_routable(address.ip)
+        ]
+        return min(candidates)[-1] if candidates else None
 
-        def preference(address: IPv6Address) -> tuple[bool, bool, bool, IPv6Address]:
-            index = addresses[address]
-            return (
-                index not in loopbacks,
-                index not in named,
-                address != self.policy.address,
-                address,
+
+def _warnings(config: Config, view: View) -> list[str]:
+    found = []
+    for version in config.ip_versions if config.protocols or not config.has_edge else ():
+        if version not in view.names:
+            found.append(
+                f"this router has no global IPv{version} address, so senders cannot use it"
             )
-
-        return min(addresses, key=preference, default=NO_ADDRESS)
+        elif view.names[version] not in view.addresses:
+            found.append(
+                f"address {view.names[version]} is on no interface, so senders cannot use it"
+            )
+    return found

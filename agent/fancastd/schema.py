@@ -3,13 +3,18 @@
 import difflib
 import os
 import tomllib
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import Annotated, Any, TypeVar, get_args
 
 import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from fancast.endpoint import Address
 from fancast.errors import InputError
 from fancast.textfile import read_text
+from fancast.wire import ip, ipv6, ports
+
+MAX_PREFIXES = 8192  # a quarter of a map: two lists share one, and a reload adds first
 
 
 class Section(pydantic.BaseModel):
@@ -19,27 +24,50 @@ class Section(pydantic.BaseModel):
 S = TypeVar("S", bound=Section)
 
 
-def _prefix(value: object) -> IPv6Network:
-    try:
-        loose = IPv6Network(str(value).strip(), strict=False)
-    except ValueError:
-        raise ValueError(f"{value!r} is not an IPv6 prefix, such as 2001:db8::/32") from None
+def _prefix(value: object) -> ip.Network:
     if not isinstance(value, str):
-        raise ValueError(f"{value!r} is not an IPv6 prefix in quotes")
-    if IPv6Address(value.strip().partition("/")[0]) != loose.network_address:
-        raise ValueError(f"{value!r} has host bits set: write {loose}, or use /128 for one host")
+        raise ValueError(f"{value!r} is not a prefix in quotes")
+    try:
+        loose = ip_network(value.strip(), strict=False)
+    except ValueError:
+        raise ValueError(
+            f"{value!r} is not a prefix, such as 2001:db8::/32 or 192.0.2.0/24"
+        ) from None
+    if ip_address(value.strip().partition("/")[0]) != loose.network_address:
+        one = f"/{loose.max_prefixlen}"
+        raise ValueError(f"{value!r} has host bits set: write {loose}, or use {one} for one host")
     return loose
 
 
-def _address(value: object) -> IPv6Address:
+def _address(value: object, version: int | None = None) -> Address:
     try:
-        return IPv6Address(value.strip() if isinstance(value, str) else "")
+        address = ip_address(value.strip() if isinstance(value, str) else "")
     except ValueError:
-        raise ValueError(f"{value!r} is not an IPv6 address") from None
+        address = None
+    if address is None or version not in (None, address.version):
+        raise ValueError(f"{value!r} is not an {f'IPv{version}' if version else 'IP'} address")
+    if not ip.is_routable(address):
+        raise ValueError(f"{address} is not a global unicast address")
+    return address
 
 
-Prefix = Annotated[IPv6Network, pydantic.BeforeValidator(_prefix)]
-Ipv6 = Annotated[IPv6Address, pydantic.BeforeValidator(_address)]
+def _interface(name: str) -> str:
+    name = name.strip()
+    is_pattern = any(character in name for character in "*?[")
+    too_long = len(name.encode()) > 15 and not is_pattern
+    if not name or too_long or any(c.isspace() or c in "/:\ufffd" for c in name):
+        raise ValueError(f"{name!r} is not an interface name")
+    return name
+
+
+Prefix = Annotated[ip.Network, BeforeValidator(_prefix)]
+Prefixes = Annotated[list[Prefix], Field(max_length=MAX_PREFIXES)]
+RouterAddress = Annotated[Address, BeforeValidator(_address)]
+Ipv4 = Annotated[IPv4Address, BeforeValidator(lambda value: _address(value, 4))]
+Ipv6 = Annotated[IPv6Address, BeforeValidator(lambda value: _address(value, 6))]
+InterfaceName = Annotated[str, AfterValidator(_interface)]
+RoutingType = Annotated[int, Field(ge=ipv6.LOWEST_ROUTING_TYPE, le=255)]
+OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
 
 
 def read(model: type[S], path: str | os.PathLike[str]) -> S:

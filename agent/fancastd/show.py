@@ -9,6 +9,13 @@ from fancastd.kernel import machine
 from fancastd.state import State
 
 _TITLES = {"packets": "PACKETS", "copies": "COPIES", "handovers": "LEFT TO TC"}
+_HINTS = {
+    ("edge", "hop_limit"): "a source's multicast TTL is 1, the default: it must exceed the hops",
+    ("xcast", "hop_limit"): "a source's TTL has run out on the way: it must exceed the hops",
+    ("messages", "bad_signature"): "a message was signed with another key: compare domain.key_file",
+    ("messages", "stale"): "a message's time was wrong: the routers' clocks must agree within 30 s",
+}
+_MOST_ROWS = 50
 
 
 def report(state: State) -> dict[str, Any]:
@@ -27,7 +34,21 @@ def report(state: State) -> dict[str, Any]:
     for name in _TITLES:
         rows = [c._asdict() for c in counters if c.table == name and c.packets]
         status[name] = [{key: row[key] for key in row if key != "table"} for row in rows]
+    status |= state.read("groups") | {"messages": state.read("messages").get("messages", [])}
+    status.pop("format", None)
+    status["hints"] = _hints(status)
     return status
+
+
+def _hints(status: dict[str, Any]) -> list[str]:
+    counted = {(row["protocol"], row["outcome"]) for row in status["packets"]}
+    counted |= {("messages", row["outcome"]) for row in status["messages"]}
+    hints = [hint for key, hint in _HINTS.items() if key in counted]
+    for link in status.get("edge", ()):
+        if link["older_querier"]:
+            key = f"edge.{link['protocol']}_version"
+            hints.append(f"{link['interface']} has an older querier: set {key} to match it")
+    return hints
 
 
 def render(status: dict[str, Any]) -> str:
@@ -35,12 +56,15 @@ def render(status: dict[str, Any]) -> str:
         agent = f"running (pid {status['pid']})"
     else:
         agent = "not running; forwarding goes on, and the interfaces are as it last saw them"
+    names = [status.get("address", "::"), status.get("ipv4_address", "0.0.0.0")]
+    names = [name for name in names if name not in ("::", "0.0.0.0")]
     summary = [
         f"agent      {agent}",
-        f"address    {status.get('address')}",
+        f"address    {', '.join(names) or 'none'}",
         f"protocols  {', '.join(status.get('protocols', ())) or 'none'}",
         f"metrics    {status.get('metrics') or 'off'}",
         *(f"warning    {warning}" for warning in status.get("warnings", ())),
+        *(f"hint       {hint}" for hint in status.get("hints", ())),
     ]
     ports = [
         (port["name"], port["ingress"], port["egress"], port["dropped"], "; ".join(port["notes"]))
@@ -50,8 +74,73 @@ def render(status: dict[str, Any]) -> str:
         "\n".join(summary),
         table(("INTERFACE", "IN", "OUT", "TX DROPS", "NOTES"), ports, "<<<>"),
     ]
+    for heading, found in _control_tables(status).items():
+        if found:
+            more = f"\n... and {len(found) - _MOST_ROWS:,} more: see --json" * (
+                len(found) > _MOST_ROWS
+            )
+            sections.append(table(heading, found[:_MOST_ROWS]) + more)
     for name, title in _TITLES.items():
         columns = ("outcome", "protocol", "backend", "packets", "bytes")
         if rows := [[row[column] for column in columns] for row in status[name]]:
             sections.append(table((title, "PROTOCOL", "BACK END", "COUNT", "BYTES"), rows, "<<<>>"))
+    if rows := [[row["outcome"], row["kind"], row["count"]] for row in status.get("messages", ())]:
+        sections.append(table(("MESSAGES", "KIND", "COUNT"), rows, "<<>"))
     return "\n\n".join(sections)
+
+
+def _control_tables(status: dict[str, Any]) -> dict[tuple[str, ...], list[tuple[object, ...]]]:
+    edge, xcast = status.get("edge", ()), status.get("xcast", {})
+    roles = ("xcast", "candidate", "designated")
+    return {
+        ("NEIGHBOUR", "INTERFACE", "ROUTER", "ROLES"): [
+            (n["address"], n["interface"], n["router"], ", ".join(r for r in roles if n[r]))
+            for n in status.get("neighbours", ())
+        ],
+        ("TUNNEL TO", "STATE"): [
+            (tunnel["to"], "up" if tunnel["up"] else "down") for tunnel in status.get("tunnels", ())
+        ],
+        ("EDGE", "PROTOCOL", "QUERIER", "SERVED BY"): [
+            (
+                link["interface"],
+                link["protocol"].upper(),
+                "this router" if link["is_querier"] else link["querier"],
+                "this router" if link["designated"] else "another router",
+            )
+            for link in edge
+        ],
+        ("GROUP", "INTERFACE", "HOSTS", "SOURCES"): [
+            (
+                g["group"],
+                link["interface"],
+                f"{link['protocol'].upper()}v{g['version']}",
+                _filter(g),
+            )
+            for link in edge
+            for g in link["groups"]
+        ],
+        ("XCAST+ REQUEST", "STATE", "AT"): [
+            (_channel(request), state, _some(request[state]))
+            for request in xcast.get("requests", ())
+            for state in ("registered", "waiting", "refused")
+            if state in request
+        ],
+        ("XCAST+ CHANNEL", "REGISTERED ROUTERS"): [
+            (_channel(channel), _some(channel["routers"]))
+            for channel in xcast.get("registered", ())
+        ],
+    }
+
+
+def _channel(entry: dict[str, Any]) -> str:
+    return f"({entry['source']}, {entry['group']})"
+
+
+def _filter(group: dict[str, Any]) -> str:
+    if group["mode"] == "include":
+        return _some(group["sources"])
+    return f"all but {_some(group['sources'])}" if group["sources"] else "all"
+
+
+def _some(addresses: list[str]) -> str:
+    return ", ".join(addresses[:3]) + (f" and {len(addresses) - 3:,} more" * (len(addresses) > 3))

@@ -1,9 +1,12 @@
 """What an agent leaves on a router, so that forwarding outlives it.
 
-    /run/fancast/NAMESPACE/lock          held while an agent runs
-                           state.json    the format version, the live image, carried counts
-                           status.json   what the agent last saw, for `show`
-                           bpf/DIGEST/   one image's pinned maps and programs
+    /run/fancast/NAMESPACE/lock               held while an agent runs
+                           state.json         the format version, the live image, carried counts
+                           status.json        what the agent last saw, for `show`
+                           groups.json        groups and registrations, for the next agent too
+                           messages.json      the counts of control messages
+                           allmulticast.json  the interfaces on which we set that flag
+                           bpf/DIGEST/        one image's pinned maps and programs
 
 A new image never touches the old one's maps. It is loaded and filled beside them, and takes
 over interface by interface, so a map's layout is free to change between releases.
@@ -56,7 +59,6 @@ class State:
         self._bpffs = BpfFileSystem(directory / "bpf")
         self._pins = self._bpffs.root
         self._manifest = directory / "state.json"
-        self._status = directory / "status.json"
 
     @classmethod
     def here(cls) -> Self:
@@ -132,14 +134,20 @@ class State:
             if pins.name != image.digest:
                 shutil.rmtree(pins)
 
-    def write_status(self, status: dict[str, Any]) -> None:
-        write_atomically(self._status, json.dumps(status))
+    def write(self, name: str, document: dict[str, Any]) -> None:
+        write_atomically(self.directory / f"{name}.json", json.dumps(document))
 
-    def read_status(self) -> dict[str, Any]:
+    def read(self, name: str) -> dict[str, Any]:
         try:
-            return dict(json.loads(self._status.read_text()))
+            return dict(json.loads((self.directory / f"{name}.json").read_text()))
         except (FileNotFoundError, ValueError):
             return {}
+
+    def write_status(self, status: dict[str, Any]) -> None:
+        self.write("status", status)
+
+    def read_status(self) -> dict[str, Any]:
+        return self.read("status")
 
     def remove(self) -> None:
         for pins in self._pins.glob("*/"):

@@ -5,18 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from scapy.error import Scapy_Exception
-from scapy.layers.inet import UDP
+from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPerror6, IPv6
 from scapy.packet import Packet
 from scapy.utils import PcapReader
 
 from fancast.errors import InputError
-from fancast.wire import ipv6, layers, meadcast, ports
+from fancast.wire import ipv6, layers, meadcast, ports, xcast
 from fancast.wire.ipv6 import IcmpType, MalformedError
 from fancast.wire.meadcast import Kind
+from fancast.xcast.explain import explain as explain_xcast
 
 
-def explain(path: str, routing_type: int) -> Iterator[dict[str, Any] | None]:
+def explain(
+    path: str, routing_type: int, points: xcast.CodePoints = xcast.DEFAULTS
+) -> Iterator[dict[str, Any] | None]:
     """A report for each packet in the file, or None where it is not ours."""
     layers.accept_routing_type(routing_type)
     try:
@@ -27,7 +30,23 @@ def explain(path: str, routing_type: int) -> Iterator[dict[str, Any] | None]:
         raise InputError(f"{path} is not a pcap or pcapng file") from None
     with reader:
         for frame in reader:
-            yield _explain_frame(frame, routing_type) if IPv6 in frame else None
+            found = _explain_frame(frame, routing_type) if IPv6 in frame else None
+            yield found or _explain_others(frame, points)
+
+
+def _explain_others(frame: Packet, points: xcast.CodePoints) -> dict[str, Any] | None:
+    packet = next((layer for layer in frame.iterpayloads() if type(layer) in (IP, IPv6)), None)
+    if packet is None:
+        return None
+    if message := packet.getlayer(layers.AgentMessage):
+        kind = message.sprintf("%kind%")
+        return {
+            "protocol": "channel",
+            "source": packet.src,
+            "destination": packet.dst,
+            "kind": kind,
+        }
+    return explain_xcast(packet.original, points)
 
 
 def _explain_frame(frame: Packet, routing_type: int) -> dict[str, Any] | None:

@@ -39,7 +39,7 @@ class Endpoint(NamedTuple):
 
 
 def resolve(host: str | Address) -> Address:
-    """An address, or a host name's address. IPv6 is preferred: only it is replicated."""
+    """An address, or a host name's address. IPv6 is preferred: every protocol has it."""
     if not isinstance(host, str | Address):
         raise InputError(f"{host!r} is not an address or a host name")
     text = str(host).strip()

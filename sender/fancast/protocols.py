@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from fancast import meadcast
+from fancast import meadcast, xcast
 from fancast.scheme import Host, Scheme
 
 SCHEMES: dict[str, Callable[[Host, dict[str, Any]], Scheme]] = {
     "meadcast": meadcast.create,
+    "xcast": xcast.create,
 }

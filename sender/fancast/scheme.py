@@ -6,7 +6,7 @@ from ipaddress import IPv6Address
 from typing import NamedTuple, Protocol
 
 from fancast.endpoint import Address, Endpoint
-from fancast.wire.ipv6 import UdpTemplate
+from fancast.wire.ip import Template
 
 
 class Route(NamedTuple):
@@ -14,6 +14,15 @@ class Route(NamedTuple):
 
     source: IPv6Address
     mtu: int
+
+
+class NextHop(NamedTuple):
+    """The same for either IP version, with the first router. An address on the link has none."""
+
+    source: Address
+    mtu: int
+    gateway: Address | None
+    narrowed: bool = False  # the MTU is one that the kernel has not heard of
 
 
 @dataclass(frozen=True)
@@ -24,26 +33,29 @@ class Host:
     route: Callable[[IPv6Address], Route | None]
     hop_limit: int = 64
     traffic_class: int = 0
+    next_hop: Callable[[Address], NextHop | None] = lambda _: None
 
 
 class Incoming(NamedTuple):
     """A packet for this host, from the header that `next_header` names."""
 
     next_header: int
-    source: IPv6Address
+    source: Address
     data: bytes
 
 
 class Outgoing(NamedTuple):
-    destination: IPv6Address
+    """A whole IP packet. It is routed to `destination`, whatever its header says."""
+
+    destination: Address
     packet: bytes
 
 
 class Shared(NamedTuple):
     """One packet that routers copy to several members."""
 
-    destination: IPv6Address
-    template: UdpTemplate
+    destination: Address
+    template: Template
     members: tuple[Endpoint, ...]
 
 
@@ -51,7 +63,7 @@ class Fragmented(NamedTuple):
     """Unicast that must be cut to a path MTU which the kernel has not heard of."""
 
     member: Endpoint
-    template: UdpTemplate
+    template: Template
     mtu: int
 
 
@@ -68,7 +80,7 @@ class Layout:
 class Branch:
     """A fancast router, its distance in such routers, and what lies behind it."""
 
-    router: IPv6Address
+    router: Address
     distance: int
     receivers: list[Address] = field(default_factory=list)
     branches: list["Branch"] = field(default_factory=list)
@@ -106,6 +118,9 @@ def _lines(node: Tree | Branch, name: Callable[[Address], str], compact: bool) -
 class Scheme(Protocol):
     # Goes up whenever layout() may have a new answer.
     revision: int
+
+    # The IPv4 protocols that it wants to hear. With none, it sends no IPv4 packets either.
+    ipv4_protocols: tuple[int, ...]
 
     def add(self, member: Endpoint, now: float) -> None: ...
 

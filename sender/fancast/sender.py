@@ -10,19 +10,19 @@ import selectors
 import socket
 import threading
 import time
-from ipaddress import IPv6Address
 from typing import Any, NamedTuple, Self
 
-from fancast import sockets
+from fancast import routes, sockets
 from fancast.endpoint import Address, Endpoint, parse_port, receiver, resolve
 from fancast.errors import FancastError, InputError, check_range
 from fancast.protocols import SCHEMES
 from fancast.scheme import Host, Layout, Tree
-from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, UdpTemplate, fragments, ones_complement_sum
+from fancast.sockets import Sockaddr
+from fancast.wire.ip import Template, fragments
+from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, ones_complement_sum
 
 log = logging.getLogger("fancast")
 
-_Sockaddr = tuple[str, int, int, int]
 _CACHED_SIZES = 4096
 
 
@@ -37,9 +37,9 @@ class Statistics:
 class _Batch(NamedTuple):
     """A layout, in the form that the sockets take."""
 
-    shared: list[tuple[UdpTemplate, tuple[str, int], list[_Sockaddr]]]
-    unicast: list[_Sockaddr]
-    fragmented: list[tuple[UdpTemplate, int, _Sockaddr]]
+    shared: list[tuple[Template, socket.socket, Sockaddr, list[Sockaddr]]]
+    unicast: list[Sockaddr]
+    fragmented: list[tuple[Template, int, Endpoint]]
 
 
 class Sender:
@@ -68,7 +68,7 @@ class Sender:
         # One packet enters the network at a time. Over veth the sending CPU does the routers'
         # work too, and two CPUs at once would reorder the stream and overrun its queues.
         self._wire = threading.Lock()
-        self._members: dict[Endpoint, _Sockaddr] = {}
+        self._members: dict[Endpoint, Sockaddr] = {}
         self._by_size: dict[int, _Batch] = {}
         self._by_layout: dict[int, tuple[Layout, _Batch]] = {}
         self._revision = 0
@@ -78,14 +78,20 @@ class Sender:
 
         with contextlib.ExitStack() as stack:
             self._udp = stack.enter_context(sockets.unicast_socket(local, hop_limit, dscp << 2))
-            route = functools.partial(sockets.route, local)
-            self._scheme = SCHEMES[protocol](Host(self.port, route, hop_limit, dscp << 2), options)
+            host = Host(
+                self.port,
+                functools.partial(routes.route, local),
+                hop_limit,
+                dscp << 2,
+                functools.partial(routes.next_hop, local),
+            )
+            self._scheme = SCHEMES[protocol](host, options)
             self._raw = self._start(local, stack)
             self._resources = stack.pop_all()
 
     def _start(self, local: Endpoint, stack: contextlib.ExitStack) -> sockets.RawSockets | None:
         try:
-            raw = sockets.RawSockets(local)
+            raw = sockets.RawSockets(local, self._scheme.ipv4_protocols)
         except PermissionError:
             log.warning("no CAP_NET_RAW, so sending by unicast. Grant it to have routers copy.")
             return None
@@ -157,14 +163,13 @@ class Sender:
         batch = self._by_size.get(len(data)) or self._batch_for(len(data))
         self._statistics.datagrams += 1
         total = ones_complement_sum(data) if batch.shared or batch.fragmented else 0
-        if self._raw:
-            for template, destination, members in batch.shared:
-                try:
-                    with self._wire:
-                        self._raw.out.sendto(template.fill(data, total), destination)
-                        self._statistics.shared_packets += 1
-                except OSError:
-                    self._unicast(data, members)
+        for template, sock, destination, members in batch.shared:
+            try:
+                with self._wire:
+                    sock.sendto(template.fill(data, total), destination)
+                    self._statistics.shared_packets += 1
+            except OSError:
+                self._unicast(data, members)
         if batch.unicast:
             self._unicast(data, batch.unicast)
         for template, mtu, member in batch.fragmented:
@@ -197,7 +202,7 @@ class Sender:
         if self._raw:
             os.eventfd_write(self._doorbell, 1)
 
-    def _unicast(self, data: bytes, members: list[_Sockaddr]) -> None:
+    def _unicast(self, data: bytes, members: list[Sockaddr]) -> None:
         for member in members:
             try:
                 with self._wire:
@@ -206,17 +211,21 @@ class Sender:
             except OSError as error:
                 self._failed(member, error)
 
-    def _fragment(self, packet: bytes, mtu: int, member: _Sockaddr) -> None:
-        assert self._raw  # only discovery can have found the MTU
+    def _fragment(self, packet: bytes, mtu: int, member: Endpoint) -> None:
+        sock, destination = self._way_to(member.address)
         try:
             with self._wire:
                 for fragment in fragments(packet, mtu, secrets.randbits(32)):
-                    self._raw.out.sendto(fragment, (member[0], 0))
+                    sock.sendto(fragment, destination)
                 self._statistics.unicast_packets += 1
         except OSError as error:
-            self._failed(member, error)
+            self._failed(destination, error)
 
-    def _failed(self, member: _Sockaddr, error: OSError) -> None:
+    def _way_to(self, address: Address) -> tuple[socket.socket, Sockaddr]:
+        assert self._raw  # only discovery can have found a router or an MTU
+        return self._raw.way_to(address)
+
+    def _failed(self, member: Sockaddr, error: OSError) -> None:
         self._check_open()
         self._statistics.errors += 1
         if error.errno not in self._reported:
@@ -241,11 +250,11 @@ class Sender:
         sockaddr = self._members
         return _Batch(
             [
-                (template, _raw_sockaddr(destination), [sockaddr[member] for member in members])
+                (template, *self._way_to(destination), [sockaddr[member] for member in members])
                 for destination, template, members in layout.shared
             ],
             [sockaddr[member] for member in layout.unicast],
-            [(template, mtu, sockaddr[member]) for member, template, mtu in layout.fragmented],
+            [(template, mtu, member) for member, template, mtu in layout.fragmented],
         )
 
     def _follow_scheme(self) -> None:
@@ -257,8 +266,8 @@ class Sender:
 
     def _work(self, raw: sockets.RawSockets) -> None:
         with selectors.DefaultSelector() as selector:
-            for source in (*raw.listeners, self._doorbell):
-                selector.register(source, selectors.EVENT_READ)
+            for fd in (*(sock.fileno() for sock in raw.listeners), self._doorbell):
+                selector.register(fd, selectors.EVENT_READ)
             while not self._closed:
                 selector.select(self._turn(raw))
                 with contextlib.suppress(BlockingIOError):
@@ -278,9 +287,6 @@ class Sender:
             for destination, data in outgoing:
                 # A request that cannot leave is as good as lost, and schemes expect loss.
                 with contextlib.suppress(OSError):
-                    raw.out.sendto(data, socket.MSG_DONTWAIT, _raw_sockaddr(destination))
+                    sock, sockaddr = raw.way_to(destination)
+                    sock.sendto(data, socket.MSG_DONTWAIT, sockaddr)
         return None if deadline is None else max(0.0, deadline - time.monotonic())
-
-
-def _raw_sockaddr(address: IPv6Address) -> tuple[str, int]:
-    return (str(address), 0)

@@ -3,19 +3,21 @@
 import contextlib
 import socket
 import struct
-from collections.abc import Iterator
-from ipaddress import IPv6Address
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv6Address, ip_address
 
-from fancast.endpoint import Endpoint
+from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
-from fancast.scheme import Incoming, Route
+from fancast.scheme import Incoming
 from fancast.wire import ipv6
 
 BUFFER_BYTES = 4 * 2**20
-_IPV6_MTU = 24
 _ICMPV6_FILTER = 1
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _READS_PER_TURN = 256
+_LONGEST_HEADERS = 4096
+
+Sockaddr = tuple[str, int] | tuple[str, int, int, int]
 
 
 def enlarge(sock: socket.socket, buffer: int) -> None:
@@ -49,34 +51,26 @@ def unicast_socket(local: Endpoint, hop_limit: int, traffic_class: int) -> socke
     return sock
 
 
-def route(local: Endpoint, destination: IPv6Address) -> Route | None:
-    """The kernel's choice of source address, and its path MTU. Nothing is sent."""
-    try:
-        with bound_udp(local._replace(port=0)) as sock:
-            sock.connect((str(destination), 9))
-            source = IPv6Address(sock.getsockname()[0].partition("%")[0])
-            mtu = sock.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
-    except (OSError, FancastError):
-        return None
-    return Route(source, min(mtu, 0xFFFF)) if ipv6.is_routable(source) else None
-
-
 class RawSockets:
-    """Sends whole IPv6 packets, and hears routing headers and ICMPv6 errors.
+    """Sends whole IP packets, and hears routing headers, ICMPv6 errors and some IPv4 protocols.
 
     Raises PermissionError without CAP_NET_RAW.
     """
 
-    def __init__(self, local: Endpoint) -> None:
+    def __init__(self, local: Endpoint, ipv4_protocols: Iterable[int] = ()) -> None:
         with contextlib.ExitStack() as stack:
-            self.out, routing, icmp = (
-                stack.enter_context(socket.socket(socket.AF_INET6, socket.SOCK_RAW, protocol))
-                for protocol in (socket.IPPROTO_RAW, ipv6.ROUTING, ipv6.ICMPV6)
-            )
-            self.listeners = (routing, icmp)
+
+            def raw(family: int, protocol: int) -> socket.socket:
+                return stack.enter_context(socket.socket(family, socket.SOCK_RAW, protocol))
+
+            self._out = {6: raw(socket.AF_INET6, socket.IPPROTO_RAW)}
+            routing, icmp = raw(socket.AF_INET6, ipv6.ROUTING), raw(socket.AF_INET6, ipv6.ICMPV6)
+            self.listeners = [routing, icmp, *(raw(socket.AF_INET, p) for p in ipv4_protocols)]
+            self._out[4] = raw(socket.AF_INET, socket.IPPROTO_RAW)
             if isinstance(local.address, IPv6Address):
-                self.out.bind(local._replace(port=0).sockaddr())
-            enlarge(self.out, socket.SO_SNDBUF)
+                self._out[6].bind(local._replace(port=0).sockaddr())
+            for sock in self._out.values():
+                enlarge(sock, socket.SO_SNDBUF)
             for sock in self.listeners:
                 sock.setblocking(False)
                 enlarge(sock, socket.SO_RCVBUF)
@@ -85,12 +79,19 @@ class RawSockets:
             icmp.setsockopt(ipv6.ICMPV6, _ICMPV6_FILTER, blocked)
             self.close = stack.pop_all().close
 
+    def way_to(self, address: Address) -> tuple[socket.socket, Sockaddr]:
+        """What to call sendto() on, and with."""
+        sockaddr = (str(address), 0) if address.version == 4 else Endpoint(address, 0).sockaddr()
+        return self._out[address.version], sockaddr
+
     def receive(self) -> Iterator[Incoming]:
         """What is waiting, up to a bound, so that a flood cannot hold up the timers."""
         for sock in self.listeners:
             for _ in range(_READS_PER_TURN):
                 try:
-                    data, (host, *_) = sock.recvfrom(2048)
+                    data, (host, *_) = sock.recvfrom(_LONGEST_HEADERS)
                 except OSError:
                     break
-                yield Incoming(sock.proto, IPv6Address(host.partition("%")[0]), data)
+                if sock.family == socket.AF_INET:  # it comes with its header
+                    data = data[(data[0] & 0xF) * 4 :]
+                yield Incoming(sock.proto, ip_address(host.partition("%")[0]), data)

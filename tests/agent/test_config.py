@@ -60,7 +60,7 @@ def test_a_file_reads_the_same_however_it_was_saved(path, encoding):
         ('interfaces = ["a/b"]\nprotocols = []', "interfaces[0]: 'a/b' is not an interface name"),
         (
             'interfaces = ["a"]\nprotocols = ["pim"]',
-            "protocols[0]: input should be 'meadcast', not 'pim'",
+            "protocols[0]: input should be 'meadcast' or 'xcast', not 'pim'",
         ),
         (
             MINIMAL + 'datapath = "dpdk"',
@@ -69,8 +69,35 @@ def test_a_file_reads_the_same_however_it_was_saved(path, encoding):
         (MINIMAL + 'address = "fe80::1"', "address: fe80::1 is not a global unicast address"),
         (MINIMAL + "address = 1", "address: 1 is not an IPv6 address"),
         (
-            MINIMAL + '[allow]\nsenders = ["10.0.0.0/8"]',
-            "allow.senders[0]: '10.0.0.0/8' is not an IPv6 prefix",
+            MINIMAL + '[allow]\nsenders = ["10.0.0/8"]',
+            "allow.senders[0]: '10.0.0/8' is not a prefix, such as ",
+        ),
+        (
+            MINIMAL + '[allow]\nsenders = ["10.0.0.1/8"]',
+            "write 10.0.0.0/8, or use /32 for one host",
+        ),
+        (MINIMAL + 'ipv4_address = "2001:db8::1"', "'2001:db8::1' is not an IPv4 address"),
+        (
+            MINIMAL + '[edge]\ngroups = ["10.0.0.0/8"]',
+            "edge.groups: 10.0.0.0/8 is not a range of groups",
+        ),
+        (MINIMAL + "[edge]\nquery_interval = 10", "edge: response_interval must be shorter than "),
+        (MINIMAL + '[edge]\nupstream = "eth*"', "edge: upstream is one interface"),
+        (MINIMAL + "[edge]\nmld_version = 3", "edge.mld_version: input should be 1 or 2, not 3"),
+        (MINIMAL + '[xcast]\npolicy = "fast"', "xcast.policy: unknown policy 'fast': choose from "),
+        (MINIMAL + "[xcast]\nlifetime = 20", "xcast: lifetime must be more than twice refresh"),
+        (MINIMAL + '[xcast]\nipv6_group = "ff05::1"', "it must be a link-local IPv6 group"),
+        (
+            MINIMAL + '[xcast]\nsource_routers = ["r1"]',
+            "source_routers[0]: 'r1' is not an IP address",
+        ),
+        (
+            MINIMAL + '[[domain.tunnels]]\nto = "192.0.2.1"\nprefixes = ["::/0"]',
+            "domain.tunnels[0]: ::/0 cannot go in an IPv4 tunnel",
+        ),
+        (
+            MINIMAL + '[[domain.tunnels]]\nto = "192.0.2.1"\nprefix = []',
+            "unknown key 'domain.tunnels[0].prefix': did you mean 'prefixes'?",
         ),
         (
             MINIMAL + '[allow]\nrouters = ["2001:db8::1/32"]',
@@ -111,6 +138,52 @@ def test_check_reports_the_configuration_and_what_is_amiss(path):
 def test_check_refuses_a_missing_file(path):
     message = commands.error("fancastd", "check", "--config", path)
     assert message == f"fancastd: cannot read {path}: No such file or directory\n"
+
+
+KEY = "0123456789abcdef" * 4
+
+
+def with_key_file(path, content, mode=0o600):
+    key_file = path.with_name("domain.key")
+    key_file.write_bytes(content)
+    key_file.chmod(mode)
+    path.write_text(f'{MINIMAL}[domain]\nkey_file = "{key_file}"\n')
+    return path
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_key_file_reads_the_same_however_it_was_saved(path, encoding):
+    with_key_file(path, f"# the new one\r\n {KEY} \r\n\r\n{KEY[::-1]}".encode(encoding))
+    assert read_config(path).domain.read_keys() == [KEY.encode(), KEY[::-1].encode()]
+    assert KEY not in commands.run("fancastd", "check", "--config", path, "--json").stdout
+
+
+@pytest.mark.parametrize(
+    ("content", "mode", "message"),
+    [
+        (b"", 0o600, "must hold 1 to 4 keys, not 0"),
+        (b"\ntoo-short-secret", 0o600, "line 2: a key is 32 or more ASCII characters"),
+        (KEY.encode() + b" secret", 0o600, "line 1: a key is 32 or more ASCII characters"),
+        (KEY.encode(), 0o644, "chmod 600 it"),
+    ],
+)
+def test_a_bad_key_file_is_refused_and_not_shown(path, content, mode, message):
+    refusal = commands.error("fancastd", "check", "--config", with_key_file(path, content, mode))
+    assert message in refusal
+    assert KEY not in refusal
+    assert "secret" not in refusal.replace(str(path.parent), "")
+
+
+def test_check_warns_of_what_xcast_lacks(path):
+    base = FULL.replace("meadcast", "xcast")
+    path.write_text(base)
+    assert read_config(path).warnings() == [
+        "domain.key_file is not set, so no other router is sent Xcast packets"
+    ]
+    path.write_text(base + '[domain]\nkey_file = "k"\n[edge]\ninterfaces = ["eth0"]')
+    assert read_config(path).warnings() == [
+        "xcast.source_routers is empty, so any-source joins find no remote source"
+    ]
 
 
 def test_the_manuals_example_is_valid_and_shows_every_key(path):

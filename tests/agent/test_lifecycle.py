@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -11,12 +10,13 @@ from pathlib import Path
 
 import pytest
 
-from fancastd.kernel import compiler, hooks, source, syscall
+from fancastd.kernel import compiler, hooks, syscall
 from fancastd.kernel.netlink import Netlink
 from fanlab import netns
 from fanlab.bench.tools import Bare
 from support import commands, routers
 from support.packets import GOOD, GOOD_COPIES, PARAMETER_PROBLEM
+from support.releases import release_with
 from support.streams import Stream
 
 pytestmark = pytest.mark.kernel
@@ -168,15 +168,6 @@ def test_a_reload_moves_between_back_ends_and_interfaces(make_bed):
     routers.reconfigure(bed.agent, datapath="tc", interfaces=["to-s"])
     assert attached(bed.lab) == {"to-s": ["fancast_tc"]}
     assert bed.check(GOOD, "replicated", GOOD_COPIES).backends() == {"tc"}
-
-
-def release_with(tmp_path, file, old, new):
-    """The environment for an agent whose C differs."""
-    package = shutil.copytree(Path(compiler.__file__).parents[1], tmp_path / "fancastd")
-    changed = shutil.copytree(source.directory(), package / "bpf", dirs_exist_ok=True) / file
-    assert old in changed.read_text()
-    changed.write_text(changed.read_text().replace(old, new))
-    return {"PYTHONPATH": str(tmp_path)}
 
 
 def test_an_upgrade_that_changes_a_map_loses_no_datagram_and_no_count(

@@ -1,30 +1,17 @@
 """`fancastd show` and the Prometheus endpoint."""
 
-import http.client
 import re
 from pathlib import Path
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
+from fancastd import messages
 from fancastd.kernel import source
 from fanlab.waiting import wait_until
 from support import commands, routers, spec
+from support.metrics import scrape
 from support.packets import GOOD, GOOD_COPIES, data, plain
 from support.testbed import ROUTER
-
-
-def scrape(lab, host="127.0.0.1", port=9753):
-    with lab.inside("r"):
-        connection = http.client.HTTPConnection(host, port, timeout=5)
-        connection.request("GET", "/metrics")
-    text = connection.getresponse().read().decode()
-    connection.close()
-    return {
-        (sample.name, *sorted(sample.labels.items())): sample.value
-        for family in text_string_to_metric_families(text)
-        for sample in family.samples
-    }
 
 
 @pytest.mark.kernel
@@ -114,4 +101,5 @@ def test_the_manual_explains_every_counter():
         re.MULTILINE,
     )
     assert names
+    names += [*messages.Outcome, *messages.KINDS]
     assert [name for name in names if f"`{name.lower()}`" not in manual] == []

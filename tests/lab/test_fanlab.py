@@ -1,5 +1,6 @@
 """The `fanlab` command, as a user runs it."""
 
+import itertools
 import os
 import signal
 import socket
@@ -171,14 +172,20 @@ def test_the_demo_prints_its_tree_counts_and_bytes(name, tmp_path):
     assert "\nall links " in text
 
 
+def test_the_demo_runs_xcast_too(name, tmp_path):
+    arguments = ("--topology", shipped("gxcast-figure-1"), "--datagrams", 50)
+    result = commands.report("fanlab", "demo", *arguments, cwd=tmp_path)
+    assert len(result["exact"]) == 6
+    assert result["fancast_bytes"][0] < result["unicast_bytes"][0] / 4
+
+
 def test_the_benchmark_runs_every_method(name):
     """Its figures are not judged here."""
     report = commands.report("fanlab", "bench", "--rounds", 1, "--seconds", 0.02)
     costs = report["ns_per_copy"]
-    for hook in ("tc", "xdp"):
+    for protocol, hook in itertools.product(("meadcast", "xcast"), ("tc", "xdp")):
         baselines = {"sendmmsg": "sendmmsg", "bridge": "bridge", "bare": f"bare-{hook}"}
-        expected = {
-            key: costs[method] / costs[f"meadcast-{hook}"] for key, method in baselines.items()
-        }
-        assert report["ratios"]["meadcast"][hook] == expected
-        assert report["share_on_own_hook"][f"meadcast-{hook}"] > 0
+        own = costs[f"{protocol}-{hook}"]
+        expected = {key: costs[method] / own for key, method in baselines.items()}
+        assert report["ratios"][protocol][hook] == expected
+        assert report["share_on_own_hook"][f"{protocol}-{hook}"] > 0

@@ -35,6 +35,10 @@ LINKS = 'links = [["s", "r0"], ["r0", "r1"], ["r1", "e"]]\n'
             BASE + LINKS + 'mtus = [{link = ["s", "e"], mtu = 1280}]',
             "mtus: there is no link ['s', 'e']",
         ),
+        (
+            BASE + LINKS + 'proxies = ["s"]',
+            "proxies: 's' is not among the routers that run an agent",
+        ),
         (BASE + LINKS + "[agent.allow]\nsender = []", "agent: unknown key 'allow.sender'"),
     ],
 )

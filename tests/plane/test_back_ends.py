@@ -9,7 +9,20 @@ from fancast.endpoint import receiver as endpoint
 from fanlab import netns
 from fanlab.waiting import wait_until
 from support import routers, spec
-from support.packets import A1, B1, GOOD, GOOD_COPIES, PAYLOAD, TOO_BIG, TWO, data, plain
+from support.packets import (
+    A1,
+    A2,
+    B1,
+    GOOD,
+    GOOD_COPIES,
+    PAYLOAD,
+    RA,
+    TOO_BIG,
+    TWO,
+    data,
+    onward,
+    plain,
+)
 from support.spec import receiver, router
 from support.testbed import ROUTER, SENDER
 
@@ -131,6 +144,19 @@ def test_a_copy_above_the_mtu_is_reported_and_the_others_go_out(make_bed, datapa
         data(TWO, payload=too_big), "replicated", [plain(B1, 5002, too_big)], errors=[TOO_BIG]
     )
     assert seen.names("copies") == {"unicast": 1, "too_big": 1}
+
+
+def test_a_list_that_is_longer_than_one_ports_mtu_loses_no_copy(make_bed):
+    bed, payload = make_bed("xdp"), bytes(1232)
+    routers.ip(bed.lab, "r", "link set to-b mtu 1280")
+    entries = [*TWO, router(RA, 1), receiver(A2, 1)]
+    copies = [
+        plain(A1, 5001, payload),
+        plain(B1, 5002, payload),
+        onward(entries, RA, "0001", payload=payload),
+    ]
+    routers.hang_up(bed.agent, "reloaded")  # by then it has heard
+    assert bed.check(data(entries, payload=payload), "replicated", copies).backends() == {"tc"}
 
 
 def test_the_first_datagram_to_an_unresolved_neighbour_is_not_lost(make_bed, datapath):

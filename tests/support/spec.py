@@ -1,14 +1,14 @@
 """Packets written out from the specification, with none of the product's code."""
 
 import struct
-from ipaddress import IPv6Address
+from ipaddress import ip_address
 
 REQUEST, RESPONSE, NOTICE = 0x80, 0x40, 0x20
 ROUTER_ALERT = bytes.fromhex("2b00 0502ffdf 0100")
 
 
 def packed(address):
-    return IPv6Address(address).packed
+    return ip_address(address).packed
 
 
 def internet_sum(data):
@@ -28,6 +28,25 @@ def ipv6(source, destination, next_header, payload, hop_limit=64, first_word=0x6
     return fixed + packed(source) + packed(destination) + payload
 
 
+def with_checksum(data, offset, before=b""):
+    """`before` is summed too, but not sent."""
+    return edit(data, offset, struct.pack("!H", 0xFFFF - internet_sum(before + data)))
+
+
+def ipv4(source, destination, protocol, payload, hop_limit=64, tos=0, flags=0x4000, options=b""):
+    size = 20 + len(options)
+    fields = (0x40 | size // 4, tos, size + len(payload), 0, flags, hop_limit, protocol, 0)
+    header = struct.pack("!BBHHHBBH", *fields) + packed(source) + packed(destination) + options
+    return with_checksum(header, 10) + payload
+
+
+def ip(source, destination, protocol, payload, hop_limit=64, tos=0):
+    """Of the addresses' version."""
+    if ip_address(source).version == 4:
+        return ipv4(source, destination, protocol, payload, hop_limit, tos)
+    return ipv6(source, destination, protocol, payload, hop_limit, 0x6000_0000 | tos << 20)
+
+
 def udp(source, destination, port, payload, source_port=4000):
     header = struct.pack("!HHH", source_port, port, 8 + len(payload))
     total = internet_sum(
@@ -36,8 +55,10 @@ def udp(source, destination, port, payload, source_port=4000):
     return header + struct.pack("!H", (0xFFFF - total) or 0xFFFF) + payload
 
 
-def unicast(source, destination, port, payload, source_port=4000, **ip):
-    return ipv6(source, destination, 17, udp(source, destination, port, payload, source_port), **ip)
+def unicast(source, destination, port, payload, source_port=4000, **fields):
+    return ipv6(
+        source, destination, 17, udp(source, destination, port, payload, source_port), **fields
+    )
 
 
 def bits(text):
@@ -75,23 +96,25 @@ def data(
     alert=False,
     flags=0,
     source_port=4000,
-    **ip,
+    **fields,
 ):
     tags = bits("".join("01"[is_router] for _, _, is_router in entries))
     delivery = tags if delivery is None else bits(delivery)
     body = routing_header([address for address, _, _ in entries], 60, flags, 0, delivery, tags)
     body += ports_header([slot for _, slot, _ in entries])
     body += udp(source, destination, 0, payload, source_port)
-    return _with_alert(source, destination, body, alert, ip)
+    return _with_alert(source, destination, body, alert, fields)
 
 
-def discovery(source, destination, target, flags, hop_count, nonce, padding=0, alert=False, **ip):
+def discovery(
+    source, destination, target, flags, hop_count, nonce, padding=0, alert=False, **fields
+):
     body = routing_header([target], 59, flags, hop_count, nonce, 0) + bytes(padding)
-    return _with_alert(source, destination, body, alert, ip)
+    return _with_alert(source, destination, body, alert, fields)
 
 
-def _with_alert(source, destination, body, alert, ip):
-    return ipv6(source, destination, 0 if alert else 43, ROUTER_ALERT * alert + body, **ip)
+def _with_alert(source, destination, body, alert, fields):
+    return ipv6(source, destination, 0 if alert else 43, ROUTER_ALERT * alert + body, **fields)
 
 
 def icmp_error(kind, quoted, value=0):
@@ -114,5 +137,19 @@ def routed(packet):
     return edit(packet, 7, packet[7] - 1)
 
 
+def source_of(packet):
+    return ip_address(packet[12:16] if packet[0] >> 4 == 4 else packet[8:24])
+
+
 def destination_of(packet):
-    return IPv6Address(packet[24:40])
+    return ip_address(packet[16:20] if packet[0] >> 4 == 4 else packet[24:40])
+
+
+def group_mac(packet):
+    """RFC 1112 and RFC 2464. None unless the packet is for a group that is not Xcast's own."""
+    group = destination_of(packet)
+    if not group.is_multicast or str(group) in ("224.0.0.254", "ff02::114"):
+        return None
+    if group.version == 4:
+        return bytes([1, 0, 0x5E, group.packed[1] & 0x7F]) + group.packed[2:]
+    return bytes([0x33, 0x33]) + group.packed[12:]

@@ -4,20 +4,20 @@ import contextlib
 import threading
 
 import fancast
-from fanlab.traffic import Audience, numbered
+from fanlab.traffic import Audience, numbered, one_core
 from fanlab.waiting import wait_until
 
 
 class Stream(contextlib.ExitStack):
     """Numbered datagrams from s to some hosts."""
 
-    def __init__(self, lab, hosts=None, *, ready=True, **options):
+    def __init__(self, lab, hosts=None, *, ready=True, version=6, **options):
         super().__init__()
         others = [
             name for name, node in lab.nodes.items() if node["role"] == "host" and name != "s"
         ]
         self.lab = lab
-        self.audience = self.enter_context(Audience(lab, hosts or others))
+        self.audience = self.enter_context(Audience(lab, hosts or others, version=version))
         with lab.inside("s"):
             self.sender = self.enter_context(fancast.Sender(**options))
         self.sent = []
@@ -29,7 +29,8 @@ class Stream(contextlib.ExitStack):
     def send(self, count=1, size=200):
         for _ in range(count):
             self.sent.append(numbered(len(self.sent), size))
-            self.sender.send(self.sent[-1])
+            with one_core():  # veth queues by CPU, so a sender that moves can overtake itself
+                self.sender.send(self.sent[-1])
 
     def send_and_check(self, count=1, size=200):
         """Each datagram is awaited, and all that came must be exactly all that was sent."""
@@ -60,7 +61,7 @@ class Stream(contextlib.ExitStack):
 
     def tree(self):
         """As nested dictionaries: each router's name leads to what is behind it."""
-        names = {self.lab.address(name): name for name in self.lab.nodes}
+        names = {self.lab.ip(name, v): name for name in self.lab.nodes for v in (4, 6)}
 
         def describe(node):
             found = dict.fromkeys(names[address] for address in node.receivers)

@@ -9,13 +9,13 @@ import contextlib
 import socket
 from collections import Counter
 from dataclasses import dataclass
-from ipaddress import IPv6Address
+from ipaddress import ip_address
 from pathlib import Path
 
 from fancast.errors import FancastError
 from fanlab.waiting import wait_until
 from support import routers, spec
-from support.capture import ICMPV6, Capture
+from support.capture import ETHERTYPES, Capture, is_icmp, upper
 
 TOPOLOGY = {
     "routers": ["r"],
@@ -34,8 +34,8 @@ def port_of(packet):
 
 @dataclass
 class Seen:
-    packets: dict  # by the host that they reached, without ICMPv6
-    errors: list  # the types of the ICMPv6 errors that the router sent to s
+    packets: dict  # by the host that they reached, without ICMP
+    errors: list  # the types of the ICMP errors that the router sent to s
     counted: Counter  # by table, back end and name
 
     def names(self, table):
@@ -78,12 +78,16 @@ class Testbed:
         self.generation = self.agent.state.live()
 
     def frame(self, packet, host="s"):
-        return self.router_macs[host] + self.captures[host].mac + b"\x86\xdd" + packet
+        ethertype = ETHERTYPES[4 if packet[0] >> 4 == 4 else 6].to_bytes(2)
+        return self.router_macs[host] + self.captures[host].mac + ethertype + packet
 
     def counters(self):
-        return Counter(
-            {(c.table, c.backend, c.outcome): c.packets for c in self.generation.counters()}
-        )
+        """But for the agent's own messages, which come at any time."""
+        counts = Counter()
+        for counter in self.generation.counters():
+            if counter.protocol != "control":
+                counts[counter.table, counter.backend, counter.outcome] += counter.packets
+        return counts
 
     def inject(self, packet, expected=0, *, errors=0, counted=1, host="s", send=None):
         """Sends a packet, and waits for its count and for `expected` packets to come out."""
@@ -107,8 +111,9 @@ class Testbed:
     def check(self, packet, outcome, expected, *, errors=(), **how):
         """Asserts all that a packet causes. A new shape is tried on TC, and then on XDP."""
         by_port = {}
-        for copy in expected:
-            by_port.setdefault(port_of(copy), []).append(copy)
+        for copy in expected:  # each a packet, or the host that it reaches and the packet
+            host, copy = copy if isinstance(copy, tuple) else (port_of(copy), copy)
+            by_port.setdefault(host, []).append(copy)
         seen = None
 
         def settled():
@@ -124,20 +129,21 @@ class Testbed:
         wait_until(settled, "a device map")
         for host, capture in self.captures.items():
             for frame in capture.frames:
-                assert frame[:12] == capture.mac + self.router_macs[host]
+                to = spec.group_mac(frame[14:]) or capture.mac
+                assert frame[:12] == to + self.router_macs[host]
         return seen
 
     def _seen(self, before):
         counted = self.counters() - before  # first, since a packet is counted after its copies
         arrived = {host: capture.read() for host, capture in self.captures.items()}
-        own = {IPv6Address(ROUTER).packed, IPv6Address(ROUTER_PORT_ADDRESS).packed}
+        own = {ip_address(address) for address in (ROUTER, ROUTER_PORT_ADDRESS, "198.18.0.2")}
         return Seen(
             {
                 host: packets
                 for host, found in arrived.items()
-                if (packets := [p for p in found if p[6] != ICMPV6])
+                if (packets := [p for p in found if not is_icmp(p)])
             },
-            [p[40] for p in arrived["s"] if p[6] == ICMPV6 and p[8:24] in own],
+            [upper(p)[1][0] for p in arrived["s"] if is_icmp(p) and spec.source_of(p) in own],
             counted,
         )
 

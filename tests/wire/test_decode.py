@@ -1,8 +1,5 @@
 """The scapy layers, and `fancast decode` on top of them."""
 
-import struct
-from pathlib import Path
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,18 +9,11 @@ from scapy.layers.inet6 import IPv6, IPv6ExtHdrDestOpt, IPv6ExtHdrRouting
 from fancast import capture
 from fancast.wire.layers import Meadcast, Ports
 from support import commands, spec
+from support.capture import CAPTURES, write_pcap
 
 S, R0, R1, E1, E2 = (f"2001:db8::{n}" for n in ("5", "100", "101", "1", "2"))
 ENTRIES = [spec.router(R0), spec.receiver(E1, 5001), spec.router(R1, 1), spec.receiver(E2, 5002)]
 DATA = spec.data(S, R0, ENTRIES, b"payload")
-CAPTURES = Path(__file__).parents[3] / "shared/captures"
-
-
-def write_pcap(path, packets):
-    frames = [bytes(12) + b"\x86\xdd" + packet for packet in packets]
-    records = (struct.pack("<4I", 0, 0, len(frame), len(frame)) + frame for frame in frames)
-    path.write_bytes(struct.pack("<IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1) + b"".join(records))
-    return path
 
 
 @pytest.mark.parametrize("alert", [False, True])

@@ -78,5 +78,13 @@ class Agent:
 
 
 def _assignments(table: dict[str, Any]) -> list[str]:
-    """JSON's strings, numbers, booleans and lists are TOML's too."""
-    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
+    return [f"{key} = {_value(value)}" for key, value in table.items()]
+
+
+def _value(value: object) -> str:
+    """JSON's strings, numbers and booleans are TOML's too."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_assignments(value))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    return json.dumps(value, ensure_ascii=False)

@@ -36,6 +36,8 @@ class Node:
     addresses: Addresses  # a host's on its link, a router's on its loopback
     interfaces: dict[int, Interface] = field(default_factory=dict)  # by link number
     routes: list[Route] = field(default_factory=list)
+    # A router's way to each other router and each link, by name or number.
+    paths: dict[str | int, list[str | int]] = field(default_factory=dict)
 
 
 class Blueprint:
@@ -85,9 +87,8 @@ class Blueprint:
 
         for name, node in self.nodes.items():
             if name in routers:
-                node.routes = self._shortest_routes(
-                    name, nx.shortest_path(core, name, weight="weight")
-                )
+                node.paths = nx.shortest_path(core, name, weight="weight")
+                node.routes = self._shortest_routes(name, node.paths)
             else:
                 node.routes = self._host_routes(name, core)
         for detour in self.topology.routes:
@@ -102,7 +103,7 @@ class Blueprint:
     def _shortest_routes(self, name: str, paths: dict[str | int, list[str | int]]) -> list[Route]:
         """Each path runs from the node, over one of its links, to the next router and on."""
         return [
-            self._via(self._networks(target), name, int(path[1]), str(path[2]))
+            self._via(self.networks(target), name, int(path[1]), str(path[2]))
             for target, path in paths.items()
             if len(path) > 2
         ]
@@ -118,7 +119,7 @@ class Blueprint:
         others = [route for route in routes if route.gateway.node != usual]
         return [self._via(_EVERYWHERE, name, link, usual), *others]
 
-    def _networks(self, target: str | int) -> Networks:
+    def networks(self, target: str | int) -> Networks:
         holder = self.links[target][0] if isinstance(target, int) else self.nodes[target]
         return holder.addresses[0].network, holder.addresses[1].network
 

@@ -6,9 +6,11 @@ from typing import Any
 
 from fancastd.kernel.compiler import compile_image
 from fanlab.agent import Agent
-from fanlab.blueprint import IPV6_RANGE, Addresses, Blueprint
+from fanlab.blueprint import Addresses, Blueprint
+from fanlab.configuration import Configurations
 from fanlab.lab import Lab
 from fanlab.topology import Topology
+from fanlab.waiting import wait_until
 from fanlab.wiring import Wiring
 
 _STARTING_AT_ONCE = 4
@@ -23,7 +25,7 @@ def up(topology: Topology, name: str, datapath: str = "xdp") -> Lab:
     with lab.claimed():
         Wiring(blueprint, lab.namespace, lab.switch).build(xdp=datapath == "xdp")
         lab.record({node: _describe(lab, node, blueprint) for node in topology.nodes})
-        _start_agents(lab, topology, datapath)
+        _start_agents(lab, Configurations(blueprint, datapath, lab.directory))
     return lab
 
 
@@ -42,20 +44,15 @@ def _addresses(addresses: Addresses) -> dict[str, str]:
     return {f"ipv{address.version}": str(address.ip) for address in addresses}
 
 
-def _start_agents(lab: Lab, topology: Topology, datapath: str) -> None:
-    everyone = [str(IPV6_RANGE)]
-    allow = {"senders": everyone, "receivers": everyone} | topology.agent.get("allow", {})
+def _start_agents(lab: Lab, configurations: Configurations) -> None:
+    agents = [lab.agent(node) for node in configurations.topology.capable]
     starting: deque[tuple[Agent, subprocess.Popen[bytes]]] = deque()
-    for node in topology.capable:
-        config = {
-            "interfaces": list(lab.nodes[node]["interfaces"]),
-            "protocols": [topology.protocol],
-            "datapath": datapath,
-        }
-        agent = lab.agent(node)
-        agent.configure(config | topology.agent | {"allow": allow})
+    for agent in agents:
+        agent.configure(configurations.of(agent.node))
         starting.append((agent, agent.launch()))
         if len(starting) == _STARTING_AT_ONCE:
             Agent.wait_started(*starting.popleft())
     for agent, process in starting:
         agent.wait_started(process)
+    if configurations.has_domain:
+        wait_until(lambda: configurations.has_settled(agents), "the agents' hellos", timeout=30)

@@ -6,10 +6,11 @@ import re
 import shutil
 import signal
 from collections.abc import Iterator
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, ip_address
 from pathlib import Path
 from typing import Any, Self
 
+from fancast.endpoint import Address
 from fancast.errors import InputError
 from fancastd.kernel import machine
 from fancastd.state import State
@@ -98,6 +99,9 @@ class Lab:
 
     def address(self, node: str) -> IPv6Address:
         return IPv6Address(self.node(node)["ipv6"])
+
+    def ip(self, node: str, version: int) -> Address:
+        return ip_address(self.node(node)[f"ipv{version}"])
 
     def agent(self, node: str) -> Agent:
         if (role := self.node(node)["role"]) != "router":

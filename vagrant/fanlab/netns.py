@@ -1,24 +1,18 @@
 """Named network namespaces, as `ip netns` keeps them."""
 
-import array
 import contextlib
-import fcntl
 import os
 import shutil
-import socket
-import struct
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fancast.errors import FancastError
-from fancastd.kernel import machine, syscall
+from fancastd.kernel import ethtool, machine, syscall
 
 DIRECTORY = Path("/run/netns")
 
 _CLONE_NEWNET = 0x40000000
-_SIOCETHTOOL = 0x8946
-_ETHTOOL_SGRO = 0x2C
 
 
 @contextlib.contextmanager
@@ -67,10 +61,8 @@ def sysctl(namespace: str, settings: Mapping[str, int]) -> None:
 
 
 def set_gro(namespace: str, interface: str, on: bool) -> None:
-    command = array.array("I", (_ETHTOOL_SGRO, on))
-    request = struct.pack("16sP16x", interface.encode(), command.buffer_info()[0])
-    with entered(namespace), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        fcntl.ioctl(sock, _SIOCETHTOOL, request)
+    with entered(namespace):
+        ethtool.set_gro(interface, on)
 
 
 def with_link_local_address(namespace: str) -> set[str]:

@@ -48,10 +48,12 @@ class Topology(Section):
     protocol: ProtocolName = "meadcast"
     routers: Names = []
     plain: Names = []
+    proxies: Names = []
     hosts: Names = []
     links: Annotated[list[Members], Field(min_length=1, max_length=MAX_LINKS)]
     routes: list[Detour] = []
     mtus: list[LinkMtu] = []
+    tunnels: bool = True
     agent: dict[str, Any] = {}
 
     @property
@@ -75,6 +77,15 @@ class Topology(Section):
         )
         return graph
 
+    def way_up(self, proxy: str) -> list[str | int]:
+        """From a proxy, through links and other proxies, to the nearest router that is none."""
+        links = range(len(self.links))
+        paths = nx.shortest_path(self.graph().subgraph([*self.capable, *links]), proxy)
+        ways = [paths[r] for r in self.capable if r in paths and r not in self.proxies]
+        if not ways:
+            raise ValueError(f"proxies: {proxy!r} has no way up to a router that runs the protocol")
+        return list(min(ways, key=len))
+
     @model_validator(mode="after")
     def _is_a_network(self) -> Self:
         self._check_names()
@@ -88,6 +99,11 @@ class Topology(Section):
         for name in self.plain:
             if name not in self.routers:
                 raise ValueError(f"plain: {name!r} is not among the routers")
+        for name in self.proxies:
+            if name not in self.capable:
+                raise ValueError(f"proxies: {name!r} is not among the routers that run an agent")
+            if self.protocol == "meadcast":
+                raise ValueError("proxies: meadcast has no multicast edge")
 
     def _check_links(self) -> None:
         nodes = set(self.nodes)
@@ -108,6 +124,8 @@ class Topology(Section):
             raise ValueError(f"links: no path joins {apart[0]!r} to {self.nodes[0]!r}")
 
     def _check_extras(self) -> None:
+        for proxy in self.proxies:
+            self.way_up(proxy)
         for route in self.routes:
             if route.to not in self.nodes or route.to == route.at:
                 raise ValueError(f"routes: {route.to!r} is not another node")

@@ -1,8 +1,9 @@
 """Plain UDP receivers in a lab, and the bytes on its links."""
 
 import contextlib
+import os
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from ipaddress import IPv6Address
 from typing import Self
 
@@ -16,9 +17,9 @@ from fanlab.lab import Lab
 class Receiver:
     """An ordinary UDP socket on a node. It knows nothing of fancast."""
 
-    def __init__(self, lab: Lab, node: str, port: int) -> None:
+    def __init__(self, lab: Lab, node: str, port: int, version: int = 6) -> None:
         self.node = node
-        self.endpoint = Endpoint(lab.address(node), port)
+        self.endpoint = Endpoint(lab.ip(node, version), port)
         self.datagrams: list[bytes] = []
         self.sources: set[tuple[str, int]] = set()
         with lab.inside(node):
@@ -39,8 +40,12 @@ class Receiver:
 class Audience(list[Receiver]):
     """A receiver on each of some nodes, each with a port of its own."""
 
-    def __init__(self, lab: Lab, nodes: Iterable[str], first_port: int = 5004) -> None:
-        super().__init__(Receiver(lab, node, port) for port, node in enumerate(nodes, first_port))
+    def __init__(
+        self, lab: Lab, nodes: Iterable[str], first_port: int = 5004, version: int = 6
+    ) -> None:
+        super().__init__(
+            Receiver(lab, node, port, version) for port, node in enumerate(nodes, first_port)
+        )
 
     def all_have(self, count: int) -> bool:
         return min(len(receiver.read()) for receiver in self) >= count
@@ -60,6 +65,17 @@ class Audience(list[Receiver]):
 def numbered(number: int, size: int) -> bytes:
     """A datagram that differs from its neighbours from end to end."""
     return (number.to_bytes(4) * (size // 4 + 1))[:size]
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Holds this thread to one CPU, on which the kernel then does the routers' work too."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def link_bytes(lab: Lab, blueprint: Blueprint) -> list[int]:

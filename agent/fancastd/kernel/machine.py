@@ -29,9 +29,10 @@ def require_kernel() -> None:
         raise FancastError("/sys/kernel/btf/vmlinux is missing: the kernel needs DEBUG_INFO_BTF")
 
 
-def forwards_ipv6(interface: str) -> bool:
+def forwards(interface: str, version: int) -> bool:
     try:
-        return Path("/proc/sys/net/ipv6/conf", interface, "forwarding").read_text().strip() != "0"
+        setting = Path(f"/proc/sys/net/ipv{version}/conf", interface, "forwarding")
+        return setting.read_text().strip() != "0"
     except OSError:
         return False
 

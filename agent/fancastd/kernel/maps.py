@@ -8,13 +8,14 @@ import os
 import struct
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 from fancastd.kernel import syscall
 from fancastd.kernel.image import MapSpec, ctype
 from fancastd.kernel.syscall import Cmd
 
 Datum = int | bytes | ctypes.Structure
+K = TypeVar("K")
 
 
 @functools.cache
@@ -107,6 +108,36 @@ class Map:
         syscall.call(command, "I4xQQ", self.fd, _buffer(key, self.spec.key_size), value)
 
 
+class GroupedMap(Generic[K]):
+    """A large map that is written a few keys at a time, and never read back but at the start."""
+
+    def __init__(self, table: Map) -> None:
+        self.table = table
+        self._written: dict[K, dict[bytes, bytes]] = {}
+        self._inherited = set(table)
+
+    def write(self, group: K, entries: dict[bytes, bytes]) -> bool:
+        """Makes these the group's entries, adding before it removes. False if the map is full."""
+        before = self._written.pop(group, {})
+        written = {}
+        for key, value in entries.items():
+            with contextlib.suppress(OSError):
+                if before.get(key) != value:
+                    self.table[key] = value
+                written[key] = value
+        for key in before.keys() - written.keys():
+            self.table.discard(key)
+        if written:
+            self._written[group] = written
+        self._inherited.difference_update(written)
+        return len(written) == len(entries)
+
+    def sweep(self) -> None:
+        """Removes what an earlier agent wrote and this one has not."""
+        while self._inherited:
+            self.table.discard(self._inherited.pop())
+
+
 def _checked_type(layout: Any, size: int) -> Any:
     made = ctype(layout)
     if ctypes.sizeof(made) != size:
@@ -139,10 +170,10 @@ class RingBuffer:
     def fileno(self) -> int:
         return self._fd
 
-    def drain(self) -> list[bytes]:
-        records = []
+    def drain(self, most: int = 2**32) -> list[bytes]:
+        records: list[bytes] = []
         (position,), (end,) = (struct.unpack_from("Q", m) for m in (self._consumer, self._producer))
-        while position < end:
+        while position < end and len(records) < most:
             start = mmap.PAGESIZE + position % self._size
             (header,) = struct.unpack_from("I", self._producer, start)
             if header & self._BUSY:

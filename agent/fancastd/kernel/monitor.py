@@ -12,6 +12,10 @@ _RTNLGRP_NEXTHOP = 32
 _GROUPS = (
     rtnl.RTNLGRP_LINK,
     rtnl.RTNLGRP_NEIGH,
+    rtnl.RTNLGRP_IPV4_IFADDR,
+    rtnl.RTNLGRP_IPV4_ROUTE,
+    rtnl.RTNLGRP_IPV4_RULE,
+    rtnl.RTNLGRP_IPV4_NETCONF,
     rtnl.RTNLGRP_IPV6_IFADDR,
     rtnl.RTNLGRP_IPV6_ROUTE,
     rtnl.RTNLGRP_IPV6_RULE,
@@ -77,7 +81,7 @@ class Monitor:
 
         message = ndmsg(data)
         message.decode()
-        if message["family"] != socket.AF_INET6:
+        if message["family"] not in (socket.AF_INET, socket.AF_INET6):
             return Change.NOTHING
         # Most of these only say that a neighbour went from reachable to stale, or back.
         key = (message["ifindex"], message.get("NDA_DST"))

@@ -4,17 +4,21 @@ import contextlib
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
-from ipaddress import IPv6Address
-from typing import Any
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from typing import Any, NamedTuple
 
 from pyroute2 import IPRoute, NetlinkDumpInterrupted, NetlinkError
 from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
+from fancast.endpoint import Address
+
+_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _DUMP_ATTEMPTS = 20
 _ARPHRD_ETHER = 1
 _IFF_UP = 1
 _IFF_LOOPBACK = 8
+_IFF_ALLMULTI = 0x200
 _IFA_F_TENTATIVE = 0x40
 _NTF_USE = 1
 _NTF_EXT_LEARNED = 0x10
@@ -31,10 +35,18 @@ class Link:
     mac: bytes | None  # None unless it is Ethernet
     up: bool
     loopback: bool
+    allmulti: bool
+    mtu: int
     master: int | None
     parent: int | None
     qdisc: str
     xdp_program: int  # an id, or 0
+
+
+class Assigned(NamedTuple):
+    ifindex: int
+    address: IPv4Interface | IPv6Interface
+    is_global: bool
 
 
 class _NetdevMessage(genlmsg):  # type: ignore[misc]
@@ -67,13 +79,19 @@ class Netlink:
     def links(self) -> list[Link]:
         return [_link(message) for message in _dump(self.route.link)]
 
-    def addresses(self) -> dict[IPv6Address, int]:
-        """Each usable global address, with its interface."""
-        return {
-            IPv6Address(message.get("IFA_LOCAL") or message.get("IFA_ADDRESS")): message["index"]
-            for message in _dump(self.route.addr, family=socket.AF_INET6)
-            if message["scope"] == 0 and not message["flags"] & _IFA_F_TENTATIVE
-        }
+    def addresses(self) -> list[Assigned]:
+        """Each usable address of both IP versions, in the kernel's order."""
+        return [
+            Assigned(
+                message["index"],
+                ip_interface(
+                    (message.get("IFA_LOCAL") or message.get("IFA_ADDRESS"), message["prefixlen"])
+                ),
+                message["scope"] == 0,
+            )
+            for message in _dump(self.route.addr)
+            if message["family"] in _FAMILIES.values() and not message["flags"] & _IFA_F_TENTATIVE
+        ]
 
     def xdp_targets(self) -> set[int] | None:
         """The interfaces that can send XDP frames now, or None if the kernel cannot say."""
@@ -88,21 +106,21 @@ class Netlink:
             if reply.get_attr("NETDEV_A_DEV_XDP_FEATURES") & _NETDEV_XDP_ACT_NDO_XMIT
         }
 
-    def use_neighbour(self, ifindex: int, address: IPv6Address) -> None:
+    def use_neighbour(self, ifindex: int, address: Address) -> None:
         """Tells the kernel that the neighbour is in use, as sending through it would."""
         with contextlib.suppress(NetlinkError):
-            entry = {"ifindex": ifindex, "dst": str(address), "family": socket.AF_INET6}
+            entry = {"ifindex": ifindex, "dst": str(address), "family": _FAMILIES[address.version]}
             (neighbour,) = self.route.neigh("get", **entry)
             # Only a stale entry needs it, and on a permanent one it would undo the permanence.
             if neighbour["state"] == _NUD_STALE and not neighbour["flags"] & _NTF_EXT_LEARNED:
                 self.route.neigh("replace", **entry, flags=_NTF_USE, state=_NUD_STALE)
 
 
-def _dump(request: Callable[..., Any], **match: int) -> list[Any]:
+def _dump(request: Callable[..., Any]) -> list[Any]:
     """The kernel gives up on a dump if the table changes under it."""
     for _ in range(_DUMP_ATTEMPTS):
         with contextlib.suppress(NetlinkDumpInterrupted):
-            return list(request("dump", **match))
+            return list(request("dump"))
     raise BlockingIOError("the links and addresses keep changing")
 
 
@@ -117,6 +135,8 @@ def _link(message: Any) -> Link:
         mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
         up=bool(message["flags"] & _IFF_UP),
         loopback=bool(message["flags"] & _IFF_LOOPBACK),
+        allmulti=bool(message["flags"] & _IFF_ALLMULTI),
+        mtu=message.get("IFLA_MTU"),
         master=message.get("IFLA_MASTER"),
         parent=message.get("IFLA_LINK") if in_this_namespace else None,
         qdisc=message.get("IFLA_QDISC") or "noqueue",

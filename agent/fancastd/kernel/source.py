@@ -5,6 +5,7 @@ from pathlib import Path
 
 _INCLUDE = re.compile(r'#include "([^"]+)"')
 _SUBPROGRAM_CALL = re.compile(r"(?<!#define )call_subprogram\((\w+),")
+_HOOK_CALL = re.compile(r"(?<!#define )call_on_hook\((\w+),")
 _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)
 _ENUMERATION = re.compile(r"\benum\s*(\w*)\s*\{(.*?)\}", re.DOTALL)
 
@@ -33,11 +34,12 @@ def join(path: Path, seen: set[Path] | None = None) -> str:
 
 
 def number_subprograms(text: str) -> str:
-    """Declares SUBPROGRAM_NAME for each function that call_subprogram() names.
+    """Declares SUBPROGRAM_NAME for each function that call_subprogram() or call_on_hook() names.
 
     The numbers compile to calls of helpers that do not exist, which linker.py redirects.
     """
-    names = sorted(set(_SUBPROGRAM_CALL.findall(text)))
+    on_hooks = {f"{hook}_{name}" for name in _HOOK_CALL.findall(text) for hook in ("tc", "xdp")}
+    names = sorted({*_SUBPROGRAM_CALL.findall(text), *on_hooks})
     members = "".join(f", SUBPROGRAM_{name}" for name in names)
     return f"enum subprogram {{ BEYOND_ALL_HELPERS = 0x10000{members} }};\n{text}"
 

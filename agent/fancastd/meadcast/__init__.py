@@ -1,15 +1,8 @@
 """The agent's half of MEADcast. Routers keep no state for it, so there are only settings."""
 
-from typing import Annotated
-
-from pydantic import Field
-
 from fancast.wire import meadcast, ports
 from fancastd.kernel.objects import Objects
-from fancastd.schema import Section
-
-RoutingType = Annotated[int, Field(ge=meadcast.LOWEST_ROUTING_TYPE, le=255)]
-OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
+from fancastd.schema import OptionType, RoutingType, Section
 
 
 class MeadcastSettings(Section):

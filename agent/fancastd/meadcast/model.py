@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
 from fancast.wire import ipv6, meadcast, ports
-from fancast.wire.ipv6 import MalformedError
+from fancast.wire.ipv6 import MalformedError, readdress_udp, require
 from fancast.wire.meadcast import Kind
 
 REPLY_HOP_LIMIT = 64
@@ -74,25 +74,20 @@ def forward(data: bytes, router: Router) -> Verdict:
     return Verdict("transit")
 
 
-def _require(condition: object, reason: str) -> None:
-    if not condition:
-        raise MalformedError(reason, reason)
-
-
 def _parse(data: bytes, offset: int) -> _Packet:
     ip = ipv6.Header.unpack(data)
     end = ipv6.HEADER_LEN + ip.payload_len
-    _require(end <= len(data), "truncated")
+    require(end <= len(data), "truncated")
     header = meadcast.Header.unpack(data[offset:end])
     for index, address in enumerate(header.addresses):
-        _require(ipv6.is_routable(address), "bad_address")
-        _require(address not in header.addresses[:index], "repeated_address")
+        require(ipv6.is_routable(address), "bad_address")
+        require(address not in header.addresses[:index], "repeated_address")
     return _Packet(ip, data[ipv6.HEADER_LEN : offset], header, data[offset + header.size : end])
 
 
 def _request(packet: _Packet, router: Router) -> Verdict:
     ip, distance = packet.ip, packet.header.hop_count + 1
-    _require(packet.header.addresses == (ip.destination,) and distance < 256, "bad_header")
+    require(packet.header.addresses == (ip.destination,) and distance < 256, "bad_header")
     if ip.hop_limit <= 1:
         return Verdict("hop_limit")
     onward = []
@@ -115,7 +110,7 @@ def _data(packet: _Packet, router: Router) -> Verdict:
     if len(subtrees) == 1 and not served and not router.owns(ip.destination):
         return Verdict("transit")
     receivers = [index for listed in served for index in listed.receivers]
-    _require(receivers or subtrees, "bad_bitmap")
+    require(receivers or subtrees, "bad_bitmap")
     if ip.hop_limit <= 1:
         return Verdict("hop_limit")
 
@@ -152,18 +147,18 @@ def _data(packet: _Packet, router: Router) -> Verdict:
 def _parse_data(packet: _Packet) -> tuple[tuple[int, ...], int]:
     """The port slots, and where UDP starts in the rest."""
     header, count = packet.header, len(packet.header.addresses)
-    _require(header.next_header == ipv6.DESTINATION_OPTIONS, "bad_header")
+    require(header.next_header == ipv6.DESTINATION_OPTIONS, "bad_header")
     tagged, marked = meadcast.marked(header.router_tags), meadcast.marked(header.delivery)
-    _require(
+    require(
         0 in tagged and tagged[-1] < count and marked and set(marked) <= set(tagged), "bad_bitmap"
     )
 
     slots = ports.unpack(packet.rest, count)
     udp = packet.rest[ports.header_len(count) :]
-    _require(len(udp) >= ipv6.UDP_HEADER_LEN, "truncated")
-    _require(int.from_bytes(udp[4:6]) == len(udp), "bad_length")
-    _require(any(udp[6:8]), "bad_checksum")
-    _require(all(slot or index in tagged for index, slot in enumerate(slots)), "bad_ports")
+    require(len(udp) >= ipv6.UDP_HEADER_LEN, "truncated")
+    require(int.from_bytes(udp[4:6]) == len(udp), "bad_length")
+    require(any(udp[6:8]), "bad_checksum")
+    require(all(slot or index in tagged for index, slot in enumerate(slots)), "bad_ports")
     return slots, ports.header_len(count)
 
 
@@ -208,9 +203,5 @@ def _back(ip: ipv6.Header, router: Router) -> ipv6.Header:
 
 
 def _readdress(udp: bytes, old: ipv6.Header, new: ipv6.Header, port: int | None = None) -> bytes:
-    """A checksum that was wrong stays wrong by as much (RFC 1624)."""
-    new_port = udp[2:4] if port is None else port.to_bytes(2)
-    removed = ipv6.ones_complement_sum(old.source.packed + old.destination.packed + udp[2:4])
-    added = ipv6.ones_complement_sum(new.source.packed + new.destination.packed + new_port)
-    checksum = (int.from_bytes(udp[6:8]) + removed - added) % 0xFFFF or 0xFFFF
-    return udp[:2] + new_port + udp[4:6] + checksum.to_bytes(2) + udp[8:]
+    before, after = (ip.source.packed + ip.destination.packed for ip in (old, new))
+    return readdress_udp(udp, before, after, port)

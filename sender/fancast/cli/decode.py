@@ -7,23 +7,34 @@ from typing import Any
 from fancast.cli.options import number
 from fancast.command import Command, print_json
 from fancast.errors import check_range
+from fancast.wire import xcast
 from fancast.wire.meadcast import LOWEST_ROUTING_TYPE, ROUTING_TYPE
+from fancast.xcast import explain
+
+_TITLES = {"meadcast": "MEADcast", "xcast": "Xcast"}
+_CODE_POINTS = {
+    "--routing-type": (ROUTING_TYPE, LOWEST_ROUTING_TYPE, "MEADcast's"),
+    "--xcast-routing-type": (xcast.ROUTING_TYPE, LOWEST_ROUTING_TYPE, "Xcast's in IPv6"),
+    "--ip-protocol": (xcast.IP_PROTOCOL, xcast.LOWEST_IP_PROTOCOL, "Xcast's in IPv4"),
+}
 
 
 def register(command: Command) -> None:
     parser = command.add("decode", run, "Explain the fancast packets in a capture.", reports=True)
     parser.add_argument("file", metavar="FILE.pcap", help="a pcap or pcapng file")
-    parser.add_argument(
-        "--routing-type", type=number, default=ROUTING_TYPE, metavar="N", help="default: 253"
-    )
+    for flag, (default, _, what) in _CODE_POINTS.items():
+        text = f"{what} (default: {default})"
+        parser.add_argument(flag, type=number, default=default, metavar="N", help=text)
 
 
 def run(args: argparse.Namespace) -> None:
-    check_range("--routing-type", args.routing_type, LOWEST_ROUTING_TYPE, 255)
+    for flag, (_, lowest, _) in _CODE_POINTS.items():
+        check_range(flag, getattr(args, flag[2:].replace("-", "_")), lowest, 255)
     from fancast import capture
 
+    points = xcast.CodePoints(args.ip_protocol, args.xcast_routing_type)
     found, total = [], 0
-    for total, report in enumerate(capture.explain(args.file, args.routing_type), start=1):
+    for total, report in enumerate(capture.explain(args.file, args.routing_type, points), start=1):
         if report:
             found.append({"number": total, **report})
             if not args.json:
@@ -39,7 +50,12 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     if "icmpv6" in report:
         line += f"ICMPv6 {report['icmpv6']}, about "
     if "malformed" in report:
-        yield f"{line}MEADcast, malformed: {report['malformed']}"
+        yield f"{line}{_TITLES[report['protocol']]}, malformed: {report['malformed']}"
+    elif report["protocol"] == "channel":
+        yield f"{line}agents' {report['kind']}"
+    elif report["protocol"] == "xcast":
+        summary, *entries = explain.lines(report)
+        yield from (line + summary, *entries)
     elif "target" in report:
         yield (
             f"{line}MEADcast {report['kind']} for {report['target']}, "

@@ -9,38 +9,59 @@ from fancast.meadcast.options import ADDRESSINGS
 from fancast.meadcast.tree import STRATEGIES
 from fancast.protocols import SCHEMES
 from fancast.sender import Sender
+from fancast.xcast.gxcast import POLICIES
 
 
 def number(text: str) -> int:
     return int(text, 0)
 
 
-_FLAGS: dict[str, dict[str, Any]] = {
-    "hop_limit": {"type": int, "metavar": "N", "help": "default: 64"},
-    "dscp": {"type": int, "metavar": "N", "help": "default: 0"},
-    "addressing": {"choices": ADDRESSINGS, "help": "whom data is addressed to (default: router)"},
-    "distance": {"choices": STRATEGIES, "help": "which distance wins (default: shortest)"},
-    "min_receivers": {"type": int, "metavar": "N", "help": "for a router to be used (default: 2)"},
-    "max_entries": {"type": int, "metavar": "N", "help": "in one list (default: 64)"},
-    "router_alert": {"action": "store_true", "help": "add a Hop-by-Hop Router Alert"},
-    "discovery_interval": {"type": float, "metavar": "SECONDS", "help": "default: 10"},
-    "discovery_timeout": {"type": float, "metavar": "SECONDS", "help": "default: 0.5"},
-    "trusted_routers": {"action": "append", "metavar": "PREFIX", "help": "use no other routers"},
-    "routing_type": {"type": number, "metavar": "N", "help": "default: 253"},
-    "ports_option": {"type": number, "metavar": "N", "help": "default: 0x5e"},
+def policy(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+# By the part of --help that lists them.
+_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
+    "sender": {
+        "hop_limit": {"type": int, "metavar": "N", "help": "default: 64"},
+        "dscp": {"type": int, "metavar": "N", "help": "default: 0"},
+        "discovery_interval": {"type": float, "metavar": "SECONDS", "help": "default: 10; xcast 1"},
+        "discovery_timeout": {"type": float, "metavar": "SECONDS", "help": "default: 0.5"},
+        "routing_type": {"type": number, "metavar": "N", "help": "default: 253; xcast 254"},
+        "ports_option": {"type": number, "metavar": "N", "help": "default: 0x5e"},
+    },
+    "meadcast": {
+        "addressing": {"choices": ADDRESSINGS, "help": "whom data is sent to (default: router)"},
+        "distance": {"choices": STRATEGIES, "help": "which distance wins (default: shortest)"},
+        "min_receivers": {"type": int, "metavar": "N", "help": "for a router to be used (2)"},
+        "max_entries": {"type": int, "metavar": "N", "help": "in one list (default: 64)"},
+        "router_alert": {"action": "store_true", "help": "add a Hop-by-Hop Router Alert"},
+        "trusted_routers": {"action": "append", "metavar": "PREFIX", "help": "use no others"},
+    },
+    "xcast": {
+        "policy": {"type": policy, "help": f"a list's length: {', '.join(POLICIES)}, or a number"},
+        "anonymous": {"action": "store_true", "help": "show a router only its own branch"},
+        "tunnel_to": {"action": "append", "metavar": "ADDR", "help": "if the next hop is plain"},
+        "ip_protocol": {"type": number, "metavar": "N", "help": "default: 253"},
+        "ipv4_group": {"metavar": "ADDR", "help": "default: 224.0.0.254"},
+        "ipv6_group": {"metavar": "ADDR", "help": "default: ff02::114"},
+    },
 }
 
 
 def add_sender_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("sender")
-    group.add_argument("--protocol", choices=SCHEMES, default="meadcast", help="default: meadcast")
-    group.add_argument("--source", metavar="[ADDR]:PORT", help="send from here; port 0 is any")
-    for name, details in _FLAGS.items():
-        group.add_argument("--" + name.replace("_", "-"), default=argparse.SUPPRESS, **details)
+    groups = {title: parser.add_argument_group(title) for title in _FLAGS}
+    add = groups["sender"].add_argument
+    add("--protocol", choices=SCHEMES, default="meadcast", help="default: meadcast")
+    add("--source", metavar="[ADDR]:PORT", help="send from here; port 0 is any")
+    for title, flags in _FLAGS.items():
+        for name, details in flags.items():
+            flag = "--" + name.replace("_", "-")
+            groups[title].add_argument(flag, default=argparse.SUPPRESS, **details)
 
 
 def open_sender(args: argparse.Namespace) -> Sender:
-    options = {name: value for name, value in vars(args).items() if name in _FLAGS}
+    options = {n: getattr(args, n) for flags in _FLAGS.values() for n in flags if n in args}
     if args.source:
         try:
             options["source"] = parse_endpoint(args.source, lowest_port=0)

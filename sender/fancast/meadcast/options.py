@@ -7,6 +7,7 @@ from typing import Any
 
 from fancast.errors import InputError, check_range
 from fancast.meadcast.tree import STRATEGIES
+from fancast.options import check_choice, check_flag, from_keywords
 from fancast.wire import meadcast, ports
 
 ADDRESSINGS = ("router", "receiver")
@@ -26,24 +27,20 @@ class Options:
     ports_option: int = ports.OPTION_TYPE
 
     def __post_init__(self) -> None:
-        _check_choice("addressing", self.addressing, ADDRESSINGS)
-        _check_choice("distance", self.distance, tuple(STRATEGIES))
+        check_choice("addressing", self.addressing, ADDRESSINGS)
+        check_choice("distance", self.distance, tuple(STRATEGIES))
         check_range("min_receivers", self.min_receivers, 1, meadcast.MAX_ENTRIES - 1)
         check_range("max_entries", self.max_entries, 2, meadcast.MAX_ENTRIES)
         check_range("discovery_interval", self.discovery_interval, 0.05, 86400)
         check_range("discovery_timeout", self.discovery_timeout, 0.01, 60)
         check_range("routing_type", self.routing_type, meadcast.LOWEST_ROUTING_TYPE, 255)
         check_range("ports_option", self.ports_option, ports.LOWEST_OPTION_TYPE, 255)
-        if not isinstance(self.router_alert, bool):
-            raise InputError(f"router_alert must be True or False, not {self.router_alert!r}")
+        check_flag("router_alert", self.router_alert)
         self.trusted_networks()
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Options":
-        names = [field.name for field in dataclasses.fields(cls)]
-        for name in keywords:
-            _check_choice("option", name, names)
-        return cls(**keywords)
+        return from_keywords(cls, keywords)
 
     def trusted_networks(self) -> list[IPv6Network]:
         prefixes = self.trusted_routers
@@ -51,8 +48,3 @@ class Options:
             return [IPv6Network(p) for p in ([prefixes] if isinstance(prefixes, str) else prefixes)]
         except (TypeError, ValueError) as error:
             raise InputError(f"trusted_routers must be IPv6 prefixes: {error}") from None
-
-
-def _check_choice(name: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")

@@ -25,6 +25,7 @@ _ListKey = tuple[int, tuple[IPv6Address, ...]]
 class Meadcast:
     def __init__(self, host: Host, options: Options) -> None:
         self.revision = 0
+        self.ipv4_protocols: tuple[int, ...] = ()
         self._port = host.port
         self._options = options
         self._packets = Packets(host, options)
@@ -95,7 +96,7 @@ class Meadcast:
     def _on_reply(self, packet: Incoming, now: float) -> None:
         header = meadcast.Header.unpack(packet.data, self._options.routing_type)
         if header.kind is Kind.RESPONSE:
-            self._discovery.on_response(packet.source, header)
+            self._discovery.on_response(IPv6Address(packet.source), header)
         elif header.kind is Kind.NOTICE and self._is_ours(header, packet.data):
             self._fall_back(_marked(header), now)
 

@@ -13,12 +13,14 @@ MAX_UDP_PAYLOAD = 0xFFFF - UDP_HEADER_LEN
 
 HOP_BY_HOP = 0
 UDP = 17
+IP_IN_IP = 41
 ROUTING = 43
 FRAGMENT = 44
 ICMPV6 = 58
 NO_NEXT_HEADER = 59
 DESTINATION_OPTIONS = 60
 
+LOWEST_ROUTING_TYPE = 5  # those below are taken
 ROUTER_ALERT_LEN = 8
 ROUTER_ALERT_VALUE = 65503  # the first for experiments (RFC 5350, section 3.2)
 
@@ -34,6 +36,11 @@ class MalformedError(ValueError):
     def __init__(self, reason: str, detail: str) -> None:
         super().__init__(detail)
         self.reason = reason
+
+
+def require(condition: object, reason: str) -> None:
+    if not condition:
+        raise MalformedError(reason, reason)
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +104,21 @@ def find_routing_header(packet: bytes) -> int | None:
 def ones_complement_sum(data: bytes) -> int:
     """RFC 1071's sum, modulo 0xffff: since 2**16 is 1 there, one division adds every word."""
     return (int.from_bytes(data) << (len(data) & 1) * 8) % 0xFFFF
+
+
+def checksum(data: bytes) -> int:
+    """For data whose checksum field is zero."""
+    return -ones_complement_sum(data) % 0xFFFF
+
+
+def readdress_udp(udp: bytes, old: bytes, new: bytes, port: int | None = None) -> bytes:
+    """For a change of addresses. A checksum that was wrong stays wrong by as much (RFC 1624)."""
+    new_port = udp[2:4] if port is None else port.to_bytes(2)
+    check = int.from_bytes(udp[6:8])
+    if check:  # IPv4 may go without
+        change = ones_complement_sum(old + udp[2:4]) - ones_complement_sum(new + new_port)
+        check = (check + change) % 0xFFFF or 0xFFFF
+    return udp[:2] + new_port + udp[4:6] + check.to_bytes(2) + udp[8:]
 
 
 class UdpTemplate:

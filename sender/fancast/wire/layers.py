@@ -1,18 +1,31 @@
 """scapy layers for fancast's headers. Importing this module teaches scapy to dissect them."""
 
+from typing import Any
+
 from scapy.fields import (
+    BitField,
     ByteEnumField,
     ByteField,
+    ConditionalField,
     FieldLenField,
     FieldListField,
     IP6Field,
+    IPField,
+    LongField,
+    PadField,
     ShortField,
+    StrFixedLenField,
+    XByteField,
+    XIntField,
     XLongField,
+    XShortField,
+    XStrFixedLenField,
+    XStrLenField,
 )
-from scapy.layers import inet6
-from scapy.packet import Packet, bind_top_down
+from scapy.layers import inet, inet6
+from scapy.packet import Packet, Raw, bind_layers, bind_top_down
 
-from fancast.wire import ipv6, meadcast, ports
+from fancast.wire import channel, ipv4, ipv6, meadcast, ports, xcast
 
 _routing_types = {meadcast.ROUTING_TYPE}
 
@@ -51,17 +64,124 @@ class Ports(Packet):
         return b"", s
 
 
+def _xcast_core(last_flag: str) -> list[Any]:
+    """`count`, `chksum`, the length and the bitmap are worked out if they are left unset."""
+    flags = [BitField(name, 0, 1) for name in ("anonymous", "end_to_end", "has_dscps", last_flag)]
+    count = [BitField("r", 0, 1), BitField("count", None, 7)]
+    return [BitField("version", 1, 4), *flags, *count, XShortField("chksum", None)]
+
+
+def _xcast_lists(address: Any, alignment: int) -> list[Any]:
+    def bitmap_len(packet: Packet) -> int:
+        return int(-(-packet.count // (8 * alignment)) * alignment)
+
+    return [
+        XStrLenField("bitmap", b"", length_from=bitmap_len),
+        FieldListField("addresses", [], address, count_from=lambda p: p.count, max_count=128),
+        _optional_list("dscps", XByteField("", 0), alignment),
+    ]
+
+
+def _optional_list(name: str, item: Any, alignment: int) -> Any:
+    items = FieldListField(name, [], item, count_from=lambda p: p.count, max_count=128)
+    return ConditionalField(PadField(items, alignment), lambda p: p.getfieldval(f"has_{name}"))
+
+
+def _finish_xcast(layer: Packet, header: bytes, version: int) -> bytes:
+    count, fixed, core = len(layer.addresses), xcast.FIXED_LEN[version], 0 if version == 4 else 4
+    built = bytearray(header)
+    if not layer.bitmap:
+        built[fixed:fixed] = xcast.pack_bitmap(version, count, range(count))
+    if layer.count is None:
+        built[core + 1] |= count
+    if layer.len is None and version == 4:
+        built[9] = len(built) // 4
+    elif layer.len is None:
+        built[1] = len(built) // 8 - 1
+    if layer.chksum is None:
+        built[core + 2 : core + 4] = ipv6.checksum(bytes(built)).to_bytes(2)
+    return bytes(built)
+
+
+class Xcast4(Packet):
+    name = "Xcast4"
+    fields_desc = [
+        *_xcast_core("has_ports"),
+        XIntField("channel", 0),
+        ByteEnumField("proto", ipv6.UDP, {ipv4.IP_IN_IP: "ip", ipv6.UDP: "udp"}),
+        ByteField("len", None),
+        ShortField("reserved", 0),
+        *_xcast_lists(IPField("", "0.0.0.0"), 4),
+        _optional_list("ports", ShortField("", 0), 4),
+    ]
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        # scapy sums UDP only right under IP, so here it would leave the field zero.
+        udp, outer = self.payload, self.underlayer
+        if isinstance(udp, inet.UDP) and udp.chksum is None and isinstance(outer, inet.IP):
+            pay = (
+                pay[:6]
+                + (inet.in4_chksum(ipv6.UDP, _bare(outer), pay) or 0xFFFF).to_bytes(2)
+                + pay[8:]
+            )
+        return _finish_xcast(self, pkt, 4) + pay
+
+
+def _bare(header: inet.IP) -> inet.IP:
+    return inet.IP(src=header.src, dst=header.dst)
+
+
+class Xcast6(inet6._IPv6ExtHdr):
+    name = "Xcast6"
+    fields_desc = [
+        ByteEnumField("nh", ipv6.NO_NEXT_HEADER, inet6.ipv6nh),
+        ByteField("len", None),
+        ByteField("type", xcast.ROUTING_TYPE),
+        ByteField("segleft", 0),
+        *_xcast_core("reserved"),
+        IP6Field("channel", "::"),
+        *_xcast_lists(IP6Field("", "::"), 8),
+    ]
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        return _finish_xcast(self, pkt, 6) + pay
+
+
+class AgentMessage(Packet):
+    """A message between agents. What follows is its body, and then its tag."""
+
+    name = "fancast agent message"
+    fields_desc = [
+        StrFixedLenField("magic", channel.MAGIC, 4),
+        ByteField("version", channel.VERSION),
+        ByteEnumField("kind", 1, {kind.value: kind.name.lower() for kind in channel.Kind}),
+        XStrFixedLenField("zero", bytes(2), 2),
+        XLongField("sender", 0),
+        LongField("stamp", 0),
+    ]
+
+    @classmethod
+    def dispatch_hook(cls, data: bytes = channel.MAGIC, *_: object, **__: object) -> type[Packet]:
+        return cls if data.startswith(channel.MAGIC) else Raw
+
+
 def accept_routing_type(routing_type: int) -> None:
     """Also dissects this routing type as MEADcast."""
     _routing_types.add(routing_type)
 
 
 def _dispatch(cls: type[Packet], /, data: bytes = b"", *_: object, **__: object) -> type[Packet]:
-    is_ours = any(meadcast.matches(data, routing_type) for routing_type in _routing_types)
-    return Meadcast if is_ours else cls
+    if any(meadcast.matches(data, routing_type) for routing_type in _routing_types):
+        return Meadcast
+    return Xcast6 if data[2:4] == bytes([xcast.ROUTING_TYPE, 0]) else cls
 
 
 inet6.IPv6ExtHdrRouting.dispatch_hook = classmethod(_dispatch)  # type: ignore[attr-defined]
 inet6._hbhoptcls[ports.OPTION_TYPE] = Ports
-bind_top_down(inet6.IPv6, Meadcast, nh=ipv6.ROUTING)
-bind_top_down(inet6.IPv6ExtHdrHopByHop, Meadcast, nh=ipv6.ROUTING)
+for _layer in (Meadcast, Xcast6):
+    bind_top_down(inet6.IPv6, _layer, nh=ipv6.ROUTING)
+    bind_top_down(inet6.IPv6ExtHdrHopByHop, _layer, nh=ipv6.ROUTING)
+bind_layers(inet.IP, Xcast4, proto=xcast.IP_PROTOCOL)
+bind_layers(Xcast4, inet.UDP, proto=ipv6.UDP)
+bind_layers(Xcast4, inet.IP, proto=ipv4.IP_IN_IP)
+bind_layers(inet.UDP, AgentMessage, dport=channel.PORT)

@@ -10,7 +10,7 @@ from fancast.wire import ipv6, ports
 from fancast.wire.ipv6 import MalformedError
 
 ROUTING_TYPE = 253
-LOWEST_ROUTING_TYPE = 5  # those below are taken
+LOWEST_ROUTING_TYPE = ipv6.LOWEST_ROUTING_TYPE
 MAX_ENTRIES = 64
 FIXED_LEN = 24
 

@@ -5,7 +5,6 @@ import itertools
 import os
 import platform
 import tempfile
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from fanlab.bench import sender
 from fanlab.bench.rig import PACKETS, Rig
 from fanlab.bench.tools import Bare, Load
 from fanlab.lab import Lab
-from fanlab.traffic import numbered
+from fanlab.traffic import numbered, one_core
 
 HOOKS = ("tc", "xdp")
 
@@ -45,7 +44,7 @@ def run(settings: Settings) -> dict[str, Any]:
         bare = stack.enter_context(contextlib.closing(Bare(settings.size)))
         with lab.claimed(), lab:
             rig = Rig(lab, load, bare, settings.receivers, payload)
-            with _one_core():
+            with one_core():
                 costs = _measure(rig, bare, settings)
             shares = {name: _share(agent, name) for name, agent in rig.agents.items()}
             memory = max(
@@ -53,7 +52,7 @@ def run(settings: Settings) -> dict[str, Any]:
             )
 
         pairs = sender.rounds(load, bare, settings.receivers, payload, settings.seconds)
-        with contextlib.closing(pairs), _one_core():
+        with contextlib.closing(pairs), one_core():
             library, loop = map(min, zip(*itertools.islice(pairs, settings.rounds), strict=True))
 
     return {
@@ -99,16 +98,6 @@ def _memory(agent: Agent) -> dict[str, float]:
     megabytes = {name: int(kib) * 1024 / 1e6 for name, kib, _ in map(str.split, lines)}
     private = megabytes["Private_Clean:"] + megabytes["Private_Dirty:"]
     return {"private": private, "resident": megabytes["Rss:"]}
-
-
-@contextlib.contextmanager
-def _one_core() -> Iterator[None]:
-    allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {max(allowed)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, allowed)
 
 
 def render(report: dict[str, Any]) -> str:

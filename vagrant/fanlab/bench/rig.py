@@ -9,6 +9,8 @@ from fancast.meadcast.options import Options
 from fancast.meadcast.packets import Packets
 from fancast.scheme import Host
 from fancast.wire import ipv6
+from fancast.xcast import options as xcast_options
+from fancast.xcast import packets as xcast_packets
 from fanlab import netns
 from fanlab.agent import Agent
 from fanlab.bench.tools import Bare, Load, Run, Target
@@ -34,8 +36,17 @@ def meadcast_packet(receivers: list[Endpoint], payload: bytes) -> bytes:
     return shared.template.fill(payload, ipv6.ones_complement_sum(payload))
 
 
+def xcast_packet(receivers: list[Endpoint], payload: bytes) -> bytes:
+    packets = xcast_packets.Packets(Host(4000, lambda _: None), xcast_options.Options())
+    shared = packets.data(xcast_packets.Way(SENDER, ROUTER), 1, receivers)
+    return shared.template.fill(payload, ipv6.ones_complement_sum(payload))
+
+
 # For each protocol, the packet that has one router copy a payload to all the receivers.
-PACKETS: dict[str, Callable[[list[Endpoint], bytes], bytes]] = {"meadcast": meadcast_packet}
+PACKETS: dict[str, Callable[[list[Endpoint], bytes], bytes]] = {
+    "meadcast": meadcast_packet,
+    "xcast": xcast_packet,
+}
 
 
 class Rig:

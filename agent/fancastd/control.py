@@ -1,0 +1,165 @@
+"""The control plane: the edge, the domain, and the protocols that are built on them."""
+
+import random
+import sys
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from fancast.endpoint import Address
+from fancast.wire import ip, ipv4, ipv6, membership
+from fancast.wire.ipv6 import MalformedError
+from fancastd.config import Config
+from fancastd.domain.domain import Domain
+from fancastd.domain.relays import Relays
+from fancastd.edge.edge import Edge
+from fancastd.edge.filters import Filter
+from fancastd.edge.tables import Tables
+from fancastd.kernel.maps import RingBuffer
+from fancastd.kernel.objects import Objects
+from fancastd.messages import Outcome, RefusedError, Tally
+from fancastd.sockets import Datagram
+from fancastd.timers import earliest
+from fancastd.view import LinkKey, View
+from fancastd.xcast.service import XcastPlus
+
+_MESSAGES_PER_TURN = 256
+_LEASE_RENEWAL = 1.0
+
+
+class Service(Protocol):
+    """A protocol that carries native multicast from edge to edge."""
+
+    def configure(self, config: Config, now: float) -> None: ...
+
+    def set_filter(self, group: Address, wish: Filter, now: float) -> None:
+        """What this router's links now want of a group."""
+
+    def poll(self, now: float) -> None: ...
+
+    def deadline(self) -> float | None: ...
+
+    def describe(self) -> dict[str, Any]:
+        """For `show`, and for restore() in the next agent."""
+
+    def restore(self, described: dict[str, Any], now: float) -> None: ...
+
+
+SERVICES: dict[str, Callable[[Objects, Domain, Edge, Tally], Service]] = {"xcast": XcastPlus}
+
+
+class ControlPlane:
+    def __init__(self, objects: Objects, domain: Domain, void_caches: Callable[[], None]) -> None:
+        self.domain = domain
+        self.edge = Edge(random.Random())
+        self.ring = RingBuffer(objects.maps["messages"])
+        self._maps = objects.maps
+        self._tally = domain.tally
+        self._tables = Tables(objects)
+        self._relays = Relays(objects, void_caches)
+        self._services = {
+            name: make(objects, domain, self.edge, self._tally) for name, make in SERVICES.items()
+        }
+        self._holds_elections = False
+
+    def configure(self, config: Config, view: View, loop_ifindex: int, now: float) -> None:
+        self.domain.view = view
+        self.edge.configure(config.edge, view, now)
+        self._holds_elections = config.is_designated_router
+        self.domain.neighbours.configure(
+            config.domain,
+            view,
+            now,
+            takes_xcast="xcast" in config.protocols,
+            candidacies=self.edge.links if self._holds_elections else (),
+        )
+        self._relays.configure(config.domain)
+        groups = (*ip.ALL_ROUTERS.values(), config.xcast.ipv4_group, config.xcast.ipv6_group)
+        self.domain.open_filters(groups)
+        self._tables.write_settings(self.edge, loop_ifindex)
+        port = config.domain.port if config.domain.key_file else 0
+        self._maps["control_config"][0] = port.to_bytes(2)
+        for service in self._services.values():
+            service.configure(config, now)
+
+    def deadline(self) -> float | None:
+        times = (service.deadline() for service in self._services.values())
+        return earliest((self.edge.deadline(), self.domain.neighbours.deadline(), *times))
+
+    def turn(self, now: float) -> None:
+        """Takes in what has arrived, and does what is due."""
+        for record in self.ring.drain(_MESSAGES_PER_TURN):
+            ifindex = int.from_bytes(record[:4], sys.byteorder)
+            self._on_packet(ifindex, record[4 + ip.ETHERNET_LEN :], now)
+        self.domain.receive_all(now)
+
+        for greeting in self.domain.neighbours.poll(now):
+            self.domain.greet(greeting)
+        self._relays.follow(self.domain.neighbours)
+        for interface, packet in self.edge.poll(now):
+            self.domain.send_on_link(_membership_kind(packet.source.version), interface, packet)
+        self.write_tables(now)
+
+    def _on_packet(self, ifindex: int, data: bytes, now: float) -> None:
+        kind = _kind_of(data)
+        try:
+            packet = ip.Packet.unpack(data)
+            if not membership.is_membership(packet):
+                # The tag covers what the UDP checksum would, and that may be unfinished.
+                payload = packet.payload[ipv6.UDP_HEADER_LEN :]
+                self.domain.receive(Datagram(ifindex, *packet[:2], payload), now)
+                return
+            outcome = str(self.edge.receive(ifindex, packet, now))
+        except (MalformedError, RefusedError) as error:
+            outcome = error.reason
+        self._tally.count(kind, outcome)
+
+    def write_tables(self, now: float) -> None:
+        """Passes what the edge has learnt to the kernel and to the protocols."""
+        leases = self.domain.neighbours.leases() if self._holds_elections else self._by_querier(now)
+        self.edge.designate(set(leases))
+        wishes = self.edge.take_changes(now)
+        for group, wish in wishes.items():
+            if not self._tables.write_group(self.edge, group, wish):
+                self._tally.count(_membership_kind(group.version), Outcome.TABLE_FULL)
+            for service in self._services.values():
+                service.set_filter(group, wish.served, now)
+        self._tables.listeners.sweep()
+        self._tables.write_ports(self.edge, leases)
+        for service in self._services.values():
+            service.poll(now)
+
+    def _by_querier(self, now: float) -> dict[LinkKey, float]:
+        """Rounded, so that not every turn writes to the map."""
+        return self.edge.querier_leases(now - now % _LEASE_RENEWAL)
+
+    def stop(self) -> None:
+        for greeting in self.domain.neighbours.farewells():
+            self.domain.greet(greeting)
+
+    def describe(self, now: float) -> dict[str, Any]:
+        services = {name: service.describe() for name, service in self._services.items()}
+        return {"edge": self.edge.describe(now), **self.domain.neighbours.describe(), **services}
+
+    def restore(self, described: dict[str, Any], absence: float, now: float) -> None:
+        """Takes over from an earlier agent, which was last seen `absence` seconds ago."""
+        self.edge.restore(described.get("edge", []), now)
+        contested = {n["interface"] for n in described.get("neighbours", ()) if n["candidate"]}
+        indexes = {port.name: index for index, port in self.edge.ports.items()}
+        for link in described.get("edge", ()):
+            name, version = link["interface"], 4 if link["protocol"] == "igmp" else 6
+            if link["designated"] and name in indexes:
+                key = LinkKey(indexes[name], version)
+                self.domain.neighbours.resume(key, absence if name in contested else 0, now)
+        for name, service in self._services.items():
+            service.restore(described.get(name, {}), now)
+
+
+def _membership_kind(version: int) -> str:
+    return "igmp" if version == 4 else "mld"
+
+
+def _kind_of(data: bytes) -> str:
+    """For a packet that may not unpack. The programs pass only these, and UDP."""
+    if data[0] >> 4 == 4:
+        return "igmp" if data[9] == ipv4.IGMP else "unknown"
+    return "unknown" if data[6] == ipv6.UDP else "mld"

@@ -1,0 +1,1 @@
+"""The agents that share a key: their channel, their hellos, and who serves which link."""

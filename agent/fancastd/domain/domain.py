@@ -1,0 +1,167 @@
+"""The channel in use: it sends and takes in the messages of every protocol, and the hellos."""
+
+import contextlib
+import struct
+import time
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from fancast import routes
+from fancast.endpoint import Address, Endpoint
+from fancast.wire import ip, ipv6
+from fancast.wire.channel import Envelope, Hello, Kind, body_room
+from fancast.wire.ipv6 import MalformedError
+from fancastd.domain.channel import Channel
+from fancastd.domain.neighbours import Greeting, Neighbours
+from fancastd.domain.paths import Paths
+from fancastd.domain.settings import DomainSettings
+from fancastd.messages import Outcome, RefusedError, Tally
+from fancastd.sockets import ChannelSocket, Datagram, LinkSocket
+from fancastd.view import Interface, LinkKey, View
+
+
+class Message(NamedTuple):
+    """From another agent of the domain, and new."""
+
+    source: Address
+    destination: Address  # this router's, or a host's if the message was intercepted
+    body: bytes
+
+
+Handler = Callable[[Message, float], Outcome]
+
+
+class Domain:
+    def __init__(self) -> None:
+        self.neighbours = Neighbours()
+        self.paths = Paths(self._kernel_mtu)
+        self.handlers: dict[int, Handler] = {
+            Kind.PROBE: self._on_probe,
+            Kind.PROBE_ANSWER: self._on_probe_answer,
+        }
+        self.socket: ChannelSocket | None = None
+        self.view = View({}, frozenset(), {})
+        self.tally = Tally()
+        self._link_socket: LinkSocket | None = None
+        self._channel = Channel(time.time_ns())
+
+    def open(self, settings: DomainSettings, *, has_edge: bool) -> None:
+        """Reads the key and takes the port. If either is refused, nothing has changed."""
+        keys = settings.read_keys()
+        if self._link_socket is None and (keys or has_edge):
+            self._link_socket = LinkSocket()
+        port = settings.port if keys else None
+        if port != (self.socket.port if self.socket else None):
+            old, self.socket = self.socket, ChannelSocket(port) if port else None
+            if old:
+                old.close()
+        self._channel.keys = keys
+
+    def close(self) -> None:
+        for sock in (self.socket, self._link_socket):
+            if sock:
+                sock.close()
+
+    def open_filters(self, groups: Iterable[Address]) -> None:
+        if self._link_socket:
+            self._link_socket.open_filters(self.view.interfaces.values(), groups)
+
+    def send_on_link(self, kind: str, interface: Interface, packet: ip.Packet) -> None:
+        outcome = Outcome.SEND_FAILED
+        with contextlib.suppress(OSError):
+            if self._link_socket:
+                self._link_socket.send(interface, packet)
+                outcome = Outcome.SENT
+        self.tally.count(kind, outcome)
+
+    def send(self, kind: Kind, body: bytes, to: Address, source: Address | None = None) -> None:
+        """One that cannot leave is as good as lost, and every protocol expects loss."""
+        source = source or self.view.names.get(to.version)
+        outcome = Outcome.SEND_FAILED
+        with contextlib.suppress(OSError):
+            if self.socket and source:
+                self.socket.send(source, to, self._seal(kind, body, source, to))
+                outcome = Outcome.SENT
+        self.tally.count(kind.name.lower(), outcome)
+
+    def greet(self, greeting: Greeting) -> None:
+        to, source, hello = greeting
+        if not isinstance(to, Interface):
+            self.send(Kind.HELLO, hello.pack(), to, source)
+        elif self.socket:
+            group = ip.ALL_ROUTERS[source.version]
+            data = self._seal(Kind.HELLO, hello.pack(), source, group)
+            udp = _udp(source, group, self.socket.port, data)
+            self.send_on_link("hello", to, ip.Packet(source, group, ipv6.UDP, udp))
+
+    def probe(self, now: float) -> None:
+        for router, size in self.paths.poll(now):
+            self.send(Kind.PROBE, bytes(body_room(router.version, size)), router)
+
+    def _on_probe(self, message: Message, now: float) -> Outcome:
+        size = len(message.body) - body_room(message.source.version, 0)
+        self.send(Kind.PROBE_ANSWER, size.to_bytes(4), message.source, message.destination)
+        return Outcome.ACCEPTED
+
+    def _on_probe_answer(self, message: Message, now: float) -> Outcome:
+        return self.paths.on_answer(message.source, int.from_bytes(message.body), now)
+
+    def _kernel_mtu(self, router: Address) -> int | None:
+        name = self.view.names.get(router.version)
+        found = routes.path(Endpoint(name, 0), router) if name else None
+        return found[1] if found else None
+
+    def receive_all(self, now: float) -> None:
+        for datagram in self.socket.receive() if self.socket else ():
+            self.receive(datagram, now)
+
+    def receive(self, datagram: Datagram, now: float) -> None:
+        kind = _kind(datagram.data)
+        try:
+            _, source, destination, data = datagram
+            envelope = self._channel.open(data, source, destination, time.time_ns())
+            outcome = str(self._dispatch(envelope, datagram, now))
+        except (MalformedError, RefusedError) as error:
+            outcome = error.reason
+        self.tally.count(kind, outcome)
+
+    def _dispatch(self, envelope: Envelope, datagram: Datagram, now: float) -> Outcome:
+        ifindex, source, destination, _ = datagram
+        if envelope.kind != Kind.HELLO:
+            handler = self.handlers.get(envelope.kind)
+            if handler is None or destination.is_multicast:
+                return Outcome.IGNORED
+            return handler(Message(source, destination, envelope.body), now)
+
+        hello = Hello.unpack(envelope.body, source.version)
+        if destination.is_multicast:
+            return self.neighbours.on_link_hello(
+                LinkKey(ifindex, source.version), source, hello, now
+            )
+        if destination not in self.view.addresses:
+            return Outcome.IGNORED
+        interface = self.view.interfaces.get(ifindex)
+        served = interface is not None and source.version in interface.forwards
+        for answer in self.neighbours.on_tunnel_hello(
+            source, destination, hello, now, served=served
+        ):
+            self.greet(answer)
+        return Outcome.ACCEPTED
+
+    def _seal(self, kind: Kind, body: bytes, source: Address, destination: Address) -> bytes:
+        return self._channel.seal(kind, body, source, destination, time.time_ns())
+
+
+def _kind(data: bytes) -> str:
+    """What a message says it is, which labels its count even if it is forged."""
+    try:
+        return Kind(Envelope.unpack(data).kind).name.lower()
+    except ValueError:
+        return "unknown"
+
+
+def _udp(source: Address, destination: Address, port: int, data: bytes) -> bytes:
+    length = ipv6.UDP_HEADER_LEN + len(data)
+    start = struct.pack("!3H", port, port, length)
+    summed = ip.pseudo_header(source, destination, ipv6.UDP, length) + start + data
+    return start + (ipv6.checksum(summed) or 0xFFFF).to_bytes(2) + data

@@ -1,0 +1,226 @@
+"""The edge as a whole: a link for each port and IP version, and their merged wishes. No I/O."""
+
+import fnmatch
+import math
+import random
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import Any, NamedTuple
+
+from fancast.endpoint import Address
+from fancast.wire import ip, membership
+from fancast.wire.membership import Query, Report
+from fancastd.edge.filters import NOTHING, Filter, merge
+from fancastd.edge.link import Link
+from fancastd.edge.settings import MAX_PORTS, EdgeSettings
+from fancastd.edge.upstream import Upstream
+from fancastd.messages import Outcome, RefusedError
+from fancastd.timers import earliest
+from fancastd.view import Interface, LinkKey, View
+
+
+class Wish(NamedTuple):
+    """What the links want of one group."""
+
+    by_port: dict[int, Filter]
+    served: Filter  # merged, over the links that this router is designated for
+
+
+class Edge:
+    def __init__(self, rng: random.Random) -> None:
+        self.settings = EdgeSettings()
+        self.ports: dict[int, Interface] = {}
+        self.upstream: Interface | None = None
+        self.links: dict[LinkKey, Link] = {}
+        self.warnings: list[str] = []
+        self._rng = rng
+        self._hosts: dict[int, Upstream] = {}  # by IP version
+        self._own: frozenset[Address] = frozenset()
+        self._designated: set[LinkKey] = set()
+        self._changed: set[Address] = set()
+
+    def configure(self, settings: EdgeSettings, view: View, now: float) -> None:
+        named = [i for i in view.interfaces.values() if _matches(i.name, settings.interfaces)]
+        upstream = next((i for i in view.interfaces.values() if i.name == settings.upstream), None)
+        named = [interface for interface in named if interface != upstream]
+        self.warnings = [
+            f"the edge serves {MAX_PORTS} interfaces at most, so not {interface.name}"
+            for interface in named[MAX_PORTS:]
+        ]
+        ports = {interface.index: interface for interface in named[:MAX_PORTS]}
+        self._own = view.addresses
+        if (settings, ports, upstream) == (self.settings, self.ports, self.upstream):
+            return
+
+        self._changed |= self._groups()
+        if upstream is None or self.upstream is None or upstream.index != self.upstream.index:
+            self._hosts = {}
+        self.settings, self.ports, self.upstream = settings, ports, upstream
+        self.links = {key: self._link(key, address, now) for key, address in _links(ports)}
+        self._hosts = {
+            key.version: self._host(address)
+            for key, address in _links({upstream.index: upstream} if upstream else {})
+        }
+
+    def _link(self, key: LinkKey, address: Address, now: float) -> Link:
+        link = self.links.get(key) or Link(address, self.settings, now)
+        link.address, link.settings = address, self.settings
+        link.fast_leave = _matches(self.ports[key.ifindex].name, self.settings.fast_leave)
+        link.drop_denied()
+        return link
+
+    def _host(self, address: Address) -> Upstream:
+        host = self._hosts.get(address.version) or Upstream(address, self.settings, self._rng)
+        host.address, host.settings = address, self.settings
+        return host
+
+    def indexes(self) -> list[int]:
+        """Every interface on which native multicast is taken in."""
+        return [*self.ports, *([self.upstream.index] if self.upstream else [])]
+
+    def querier_leases(self, now: float) -> dict[LinkKey, float]:
+        """RFC 4605, section 3: the querier forwards. Another would take over if it fell silent."""
+        return {
+            key: now + link.other_querier_interval if link.contested else math.inf
+            for key, link in self.links.items()
+            if link.other_querier is None
+        }
+
+    def designate(self, keys: set[LinkKey]) -> None:
+        for key in (keys ^ self._designated) & self.links.keys():
+            self._changed |= self.links[key].groups.keys()
+        self._designated = keys
+
+    def access_port(self, address: Address) -> int | None:
+        """The port whose access network holds a host: 0 behind a proxy, None if it is not ours."""
+        for port in self.ports.values():
+            if any(address in network for network in port.networks()):
+                return port.index
+        return 0 if any(address in prefix for prefix in self.settings.proxied) else None
+
+    def receive(self, ifindex: int, packet: ip.Packet, now: float) -> Outcome:
+        """Raises MalformedError or RefusedError for a message that changes nothing."""
+        source, message = packet.source, membership.unpack(packet)
+        if message is None or source in self._own:
+            return Outcome.IGNORED
+        if self.upstream and ifindex == self.upstream.index:
+            host = self._hosts.get(source.version)
+            if host is None or not isinstance(message, Query):
+                return Outcome.IGNORED
+            _check_origin(self.upstream, packet, message)
+            return host.on_query(message, now)
+
+        link = self.links.get(LinkKey(ifindex, source.version))
+        # A host that is still checking its own address reports from :: (RFC 3810, 5.2.13).
+        if link is None or (source.version == 6 and source.is_unspecified):
+            return Outcome.IGNORED
+        _check_origin(self.ports[ifindex], packet, message)
+        if isinstance(message, Query):
+            return link.on_query(source, message, now)
+        return link.on_report(source, message, now)
+
+    def deadline(self) -> float | None:
+        speakers: list[Link | Upstream] = [*self.links.values(), *self._hosts.values()]
+        return earliest(speaker.deadline() for speaker in speakers)
+
+    def poll(self, now: float) -> Iterator[tuple[Interface, ip.Packet]]:
+        for key, link in self.links.items():
+            port = self.ports[key.ifindex]
+            for query in link.poll(now):
+                yield from ((port, p) for p in membership.pack(query, link.address, port.mtu))
+        for host in self._hosts.values() if self.upstream else ():
+            assert self.upstream
+            for report in host.poll(now):
+                packets = membership.pack(report, host.address, self.upstream.mtu)
+                yield from ((self.upstream, packet) for packet in packets)
+
+    def take_changes(self, now: float) -> dict[Address, Wish]:
+        """The groups that have changed since the last call. A proxy passes them upstream."""
+        for link in self.links.values():
+            self._changed |= link.changed
+            link.changed = set()
+        wishes = {group: self._wish(group) for group in self._changed}
+        self._changed = set()
+        for group, wish in wishes.items():
+            if host := self._hosts.get(group.version):
+                host.set_filter(group, wish.served, now)
+        return wishes
+
+    def touch_all(self) -> None:
+        self._changed |= self._groups()
+
+    def _groups(self) -> set[Address]:
+        return {group for link in self.links.values() for group in link.groups}
+
+    def _wish(self, group: Address) -> Wish:
+        filters = {
+            key: link.filter(group) for key, link in self.links.items() if group in link.groups
+        }
+        served = merge(found for key, found in filters.items() if key in self._designated)
+        return Wish({key.ifindex: f for key, f in filters.items() if f != NOTHING}, served)
+
+    def describe(self, now: float) -> list[dict[str, Any]]:
+        return [
+            {
+                "interface": self.ports[key.ifindex].name,
+                "protocol": "igmp" if key.version == 4 else "mld",
+                "querier": str(link.other_querier or link.address),
+                "is_querier": link.other_querier is None,
+                "contested": link.contested,
+                "older_querier": link.older_querier,
+                "designated": key in self._designated,
+                "groups": [
+                    _describe_group(link, group, now) for group in sorted(link.groups, key=int)
+                ],
+            }
+            for key, link in self.links.items()
+        ]
+
+    def restore(self, described: list[dict[str, Any]], now: float) -> None:
+        keys = {(self.ports[key.ifindex].name, key.version): key for key in self.links}
+        for saved in described:
+            querier = ip_address(saved["querier"])
+            if key := keys.get((saved["interface"], querier.version)):
+                link = self.links[key]
+                link.restore_querier(
+                    None if saved["is_querier"] else querier, saved["contested"], now
+                )
+                for entry in saved["groups"]:
+                    sources = frozenset(map(ip_address, entry["sources"]))
+                    link.restore(
+                        ip_address(entry["group"]), Filter(entry["mode"] == "exclude", sources), now
+                    )
+                link.drop_denied()
+
+
+def _matches(name: str, patterns: list[str]) -> bool:
+    return any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def _links(ports: dict[int, Interface]) -> Iterator[tuple[LinkKey, Address]]:
+    for port in ports.values():
+        for version in (4, 6):
+            if address := port.link_address(version):
+                yield LinkKey(port.index, version), address
+
+
+def _check_origin(port: Interface, packet: ip.Packet, message: Query | Report) -> None:
+    """RFC 3376, section 9, and RFC 3810, section 10. Older IGMP goes without a Router Alert."""
+    needs_alert = packet.source.version == 6 or message.version == membership.LATEST
+    if packet.hop_limit != 1 or not (
+        packet.source.is_unspecified or port.is_on_link(packet.source)
+    ):
+        raise RefusedError(Outcome.OFF_LINK)
+    if needs_alert and not packet.router_alert:
+        raise RefusedError(Outcome.BAD_HEADER)
+
+
+def _describe_group(link: Link, group: Address, now: float) -> dict[str, Any]:
+    exclude, sources = link.filter(group)
+    version = min(link.groups[group].version(now), link.version)
+    return {
+        "group": str(group),
+        "mode": "exclude" if exclude else "include",
+        "sources": [str(source) for source in sorted(sources, key=int)],
+        "version": version if group.version == 4 else version - 1,
+    }

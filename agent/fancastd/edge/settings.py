@@ -1,0 +1,61 @@
+"""The `[edge]` section. docs/edge.md describes each key."""
+
+from ipaddress import ip_network
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from fancast.endpoint import Address
+from fancast.wire import ip
+from fancastd.schema import InterfaceName, Prefixes, Section
+
+MAX_PORTS = 64
+
+_MULTICAST = (ip_network("224.0.0.0/4"), ip_network("ff00::/8"))
+_SOURCE_SPECIFIC = [ip_network("232.0.0.0/8")]  # RFC 4607
+_SOURCE_SPECIFIC += [ip_network(f"ff3{scope:x}::/32") for scope in range(3, 15)]
+
+
+def _groups(prefixes: list[ip.Network]) -> list[ip.Network]:
+    for prefix in prefixes:
+        if not prefix.is_multicast:
+            raise ValueError(f"{prefix} is not a range of groups")
+    return prefixes
+
+
+Groups = Annotated[Prefixes, AfterValidator(_groups)]
+
+
+class EdgeSettings(Section):
+    interfaces: list[InterfaceName] = []
+    upstream: InterfaceName | None = None
+    proxied: Prefixes = []
+    groups: Groups = [*_MULTICAST]
+    source_specific: Groups = []
+    fast_leave: list[InterfaceName] = []
+    igmp_version: Literal[1, 2, 3] = 3
+    mld_version: Literal[1, 2] = 2
+    robustness: Annotated[int, Field(ge=1, le=7)] = 2
+    query_interval: Annotated[int, Field(ge=1, le=31744)] = 125
+    response_interval: Annotated[float, Field(ge=0.1, le=3174)] = 10
+    last_member_interval: Annotated[float, Field(ge=0.1, le=25)] = 1
+    groups_per_port: Annotated[int, Field(ge=1, le=65536)] = 1024
+    sources_per_port: Annotated[int, Field(ge=0, le=65536)] = 4096
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.response_interval >= self.query_interval:
+            raise ValueError("response_interval must be shorter than query_interval")
+        if self.upstream and any(character in self.upstream for character in "*?["):
+            raise ValueError("upstream is one interface, so it cannot be a pattern")
+        return self
+
+    def version(self, family: int) -> int:
+        """By IGMP's numbers."""
+        return self.igmp_version if family == 4 else self.mld_version + 1
+
+    def allows(self, group: Address) -> bool:
+        return any(group in prefix for prefix in self.groups)
+
+    def is_source_specific(self, group: Address) -> bool:
+        return any(group in prefix for prefix in (*_SOURCE_SPECIFIC, *self.source_specific))

@@ -1,0 +1,58 @@
+"""Writes the edge into the forwarding plane's maps."""
+
+import sys
+
+from fancast.endpoint import Address
+from fancast.wire.channel import Channel
+from fancastd.edge.edge import Edge, Wish
+from fancastd.kernel.keys import deadline_ns, mapped, prefix_key
+from fancastd.kernel.maps import GroupedMap
+from fancastd.kernel.objects import Objects
+from fancastd.view import LinkKey
+
+FOREVER = float("inf")
+
+
+def channel_key(channel: Channel) -> bytes:
+    return mapped(channel.group) + (mapped(channel.source) if channel.source else bytes(16))
+
+
+class Tables:
+    def __init__(self, objects: Objects) -> None:
+        self._maps = objects.maps
+        self.listeners: GroupedMap[Address] = GroupedMap(objects.maps["listeners"])
+        self._ports: dict[bytes, bytes] | None = None
+
+    def write_settings(self, edge: Edge, loop_ifindex: int) -> None:
+        networks = dict.fromkeys(edge.settings.proxied, 0)
+        networks |= {net: port.index for port in edge.ports.values() for net in port.networks()}
+        self._maps["access_networks"].replace({prefix_key(n): i for n, i in networks.items()})
+        config = self._maps["edge_config"]
+        upstream = edge.upstream.index if edge.upstream else 0
+        config[0] = config.value_type(loop_ifindex=loop_ifindex, upstream=upstream)
+
+    def write_ports(self, edge: Edge, leases: dict[LinkKey, float]) -> None:
+        table, ports = self._maps["edge_ports"], [*edge.ports.values()]
+        if edge.upstream:
+            ports.append(edge.upstream)
+            leases = leases | {LinkKey(edge.upstream.index, version): FOREVER for version in (4, 6)}
+        entries = {}
+        for port in ports:
+            until = (deadline_ns(leases.get(LinkKey(port.index, v), 0)) for v in (6, 4))
+            value = table.value_type(designated_until=tuple(until), mtu=port.mtu)
+            entries[port.index.to_bytes(4, sys.byteorder)] = bytes(value)
+        if entries != self._ports:
+            table.replace(entries)
+            self._ports = entries
+
+    def write_group(self, edge: Edge, group: Address, wish: Wish) -> bool:
+        """An entry for each source that a filter names, and one for all others. False if full."""
+        named = {source for found in wish.by_port.values() for source in found.sources}
+        entries = {}
+        for source in (*named, None):
+            ports = [index for index, found in wish.by_port.items() if found.wants(source)]
+            if ports or source:
+                mtu = min((edge.ports[index].mtu for index in ports), default=0)
+                value = self.listeners.table.value_type(len(ports), mtu, tuple(ports))
+                entries[channel_key(Channel(group, source))] = bytes(value)
+        return self.listeners.write(group, entries)

@@ -1,0 +1,50 @@
+"""Keeps the control plane's state and counts in files, for `show` and for the next agent."""
+
+import logging
+import time
+from typing import Any
+
+from fancastd.control import ControlPlane
+from fancastd.state import State
+
+log = logging.getLogger("fancastd")
+
+FORMAT = 1
+COST_FACTOR = 20  # describing a large table takes a twentieth of the agent's time at most
+
+
+class Records:
+    def __init__(self, state: State, control: ControlPlane) -> None:
+        self.described: dict[str, Any] = {}
+        self.messages: list[dict[str, Any]] = []
+        self._state = state
+        self._control = control
+        self._dirty = False
+        self._quiet_until = 0.0
+
+    def restore(self, now: float) -> None:
+        """All of it is soft state, so a file that cannot be used costs only some time."""
+        counts, groups = self._state.read("messages"), self._state.read("groups")
+        try:
+            self._control.domain.tally.add_rows(counts.get("messages", []))
+            if groups.get("format") == FORMAT:
+                self._control.restore(groups, now - counts.get("time", 0.0), now)
+        except (KeyError, TypeError, ValueError) as error:
+            log.warning("the last agent's groups are damaged, and will be learnt anew: %r", error)
+
+    def deadline(self) -> float | None:
+        return self._quiet_until if self._dirty else None
+
+    def follow(self, now: float, *, at_once: bool = False) -> None:
+        """After each turn of the control plane."""
+        self._dirty = now < self._quiet_until and not at_once
+        if self._dirty:
+            return
+        start = time.monotonic()
+        described, messages = self._control.describe(now), self._control.domain.tally.rows()
+        if described != self.described:
+            self._state.write("groups", {"format": FORMAT, **described})
+        if messages != self.messages:
+            self._state.write("messages", {"time": now, "messages": messages})
+        self.described, self.messages = described, messages
+        self._quiet_until = now + COST_FACTOR * (time.monotonic() - start)

@@ -1,0 +1,232 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The multicast edge's way in: native multicast, from a host or from a proxy.
+ *
+ * A packet from a virtual machine or a container may be many datagrams in one,
+ * with its checksum left to the hardware. No helper can finish it, and it can be
+ * neither encapsulated nor cut as it is. So a clone goes through the loop, a veth
+ * pair with no offloads, where the kernel finishes it. Every packet takes that
+ * way, which keeps them in order and leaves the original to the router's stack.
+ *
+ * A protocol that carries native multicast joins in edge_sizes() and tc_edge_send().
+ */
+#include "emit_tc.h"
+#include "fragment.h"
+#include "groups.h"
+#include "xcast_m2x.h"
+
+#define NO_TAKER 0xffffffff
+
+struct edge_settings {
+	u32 loop_ifindex;
+	u32 upstream; /* of a proxy (RFC 4605); otherwise 0 */
+};
+
+BPF_ARRAY(edge_config, struct edge_settings, 1);
+
+static __always_inline const struct edge_settings *edge_settings(void)
+{
+	u32 zero = 0;
+
+	return edge_config.lookup(&zero);
+}
+
+static __always_inline bool edge_matches(const struct packet *pkt)
+{
+	return address_is_routed_group(&pkt->ip.dst, pkt->ip.ipv4) && find_edge_port(pkt->ifindex);
+}
+
+/* The longest packet that every taker accepts, and the longest piece of a longer one. */
+struct sizes {
+	u32 whole;
+	u32 piece;
+};
+
+static __always_inline void sizes_limit(struct sizes *sizes, u32 whole, u32 piece)
+{
+	sizes->whole = smaller(sizes->whole, whole);
+	sizes->piece = smaller(sizes->piece, piece);
+}
+
+/* A proxy sends all that its own networks send upstream (RFC 4605, section 4.2). */
+static __always_inline u32 edge_upstream(const struct packet *pkt)
+{
+	const struct edge_settings *config = edge_settings();
+
+	return config && config->upstream != pkt->ifindex ? config->upstream : 0;
+}
+
+/* False if no one beyond its own link wants the packet. */
+static __always_inline bool edge_sizes(const struct packet *pkt, struct sizes *sizes)
+{
+	const struct registered *registered = m2x_begin(&pkt->ip);
+	const struct edge_port *upstream = find_edge_port(edge_upstream(pkt));
+	const struct listeners *local = find_listeners(&pkt->ip);
+
+	*sizes = (struct sizes){ NO_TAKER, NO_TAKER };
+	if (registered)
+		sizes_limit(sizes, registered->whole, registered->piece);
+	if (upstream)
+		sizes_limit(sizes, upstream->mtu, upstream->mtu);
+	if (local && local->count > (local->ifindex[0] == pkt->ifindex))
+		sizes_limit(sizes, local->mtu, local->mtu);
+	return any(sizes->whole ^ NO_TAKER);
+}
+
+/* A router takes in only what its own access networks send. Multicast that
+ * another router has put on a shared link must not go round again.
+ */
+static __always_inline bool edge_serves_source(const struct packet *pkt)
+{
+	const struct edge_settings *config = edge_settings();
+	const u32 *ifindex;
+
+	if (config && config->upstream)
+		return true;
+	ifindex = find_access_network(&pkt->ip.src);
+	return ifindex && (!*ifindex || *ifindex == pkt->ifindex);
+}
+
+static __always_inline enum outcome edge_admit(struct trip *trip)
+{
+	const struct packet *pkt = trip->pkt;
+	const struct edge_port *port = find_edge_port(pkt->ifindex);
+	enum outcome outcome;
+	struct sizes sizes;
+
+	if (!port || !is_designated(port, pkt))
+		return OUTCOME_NOT_DESIGNATED;
+	if (!edge_sizes(pkt, &sizes))
+		return OUTCOME_NO_LISTENERS;
+	outcome = call_subprogram(tc_check_packet, trip->hook.ctx) ?: admit(trip);
+	if (outcome)
+		return outcome;
+	return edge_serves_source(pkt) ? PROCEED : OUTCOME_REVERSE_PATH;
+}
+
+/* The clone's mark tells the far end of the loop where it came in. */
+static __always_inline enum outcome edge_enter_loop(struct __sk_buff *skb)
+{
+	const struct edge_settings *config = edge_settings();
+	u32 mark = skb->mark;
+	long error;
+
+	if (!config)
+		return OUTCOME_INTERNAL_ERROR;
+	skb->mark = skb->ifindex;
+	error = bpf_clone_redirect(skb, config->loop_ifindex, 0);
+	skb->mark = mark;
+	return error ? OUTCOME_QUEUE_FULL : PROCEED;
+}
+
+/* A packet that enters the loop is counted as it comes out. */
+int tc_edge(struct __sk_buff *skb)
+{
+	enum outcome outcome;
+	struct trip trip;
+
+	if (!tc_begin(&trip, skb, PROTOCOL_EDGE))
+		return TC_ACT_UNSPEC;
+	outcome = edge_admit(&trip) ?: edge_enter_loop(skb);
+	if (outcome)
+		count_packet(&trip, outcome);
+	return TC_ACT_UNSPEC;
+}
+
+/* Native copies for this router's other links. */
+int tc_edge_send_native(struct __sk_buff *skb)
+{
+	struct packet *pkt;
+	struct trip trip;
+
+	if (!tc_resume(&trip, skb))
+		return OUTCOME_INTERNAL_ERROR;
+	pkt = trip.pkt;
+	plan_clear(trip.plan);
+	plan_measure(trip.plan, 0, pkt->inner.end - ETH_HLEN);
+	plan_listeners(&trip, pkt->ifindex);
+	pkt->argument = edge_upstream(pkt);
+	call_subprogram(tc_plan_native_copy, skb);
+	if (!READ_ONCE(trip.plan->count))
+		return PROCEED;
+
+	if (!find_sender(&trip) || !admit_copies(&trip))
+		return OUTCOME_RATE_LIMITED;
+	if (!plan_native_header(&trip, skb->len - (pkt->inner.end - ETH_HLEN)))
+		return OUTCOME_INTERNAL_ERROR;
+	tc_send_all(&trip, KIND_MULTICAST);
+	return PROCEED;
+}
+
+/* Sends the frame, a packet or a piece of one, to all who want it. */
+int tc_edge_send(struct __sk_buff *skb)
+{
+	struct packet *pkt = current_packet();
+
+	if (!pkt)
+		return OUTCOME_INTERNAL_ERROR;
+	pkt->inner.end = skb->len;
+	return m2x_send(skb, pkt) ?: call_subprogram(tc_edge_send_native, skb);
+}
+
+static __always_inline enum outcome edge_send_pieces(struct trip *trip, u32 longest)
+{
+	struct cutter *cutter = current_cutter();
+	struct __sk_buff *skb = trip->hook.ctx;
+
+	if (!cutter || !cut_begin(trip->hook, cutter, &trip->pkt->ip, longest))
+		return OUTCOME_TOO_BIG;
+	for (int i = 0; i < MAX_PIECES && cut_more(cutter); i++) {
+		enum outcome outcome;
+
+		if (!call_subprogram(tc_cut_next, skb))
+			return OUTCOME_INTERNAL_ERROR;
+		outcome = call_subprogram(tc_edge_send, skb);
+		if (outcome)
+			return outcome;
+	}
+	return OUTCOME_FRAGMENTED;
+}
+
+static __always_inline enum outcome edge_leave_loop(struct trip *trip)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	struct packet *pkt = trip->pkt;
+	enum outcome outcome = admit(trip); /* an upgrade may have come between the two ends */
+	struct sizes sizes;
+
+	if (outcome)
+		return outcome;
+	pkt->inner = pkt->ip;
+	if (!edge_sizes(pkt, &sizes))
+		return OUTCOME_NO_LISTENERS;
+	if (!tc_own(skb, pkt->ip.end))
+		return OUTCOME_INTERNAL_ERROR;
+	if (pkt->ip.end - ETH_HLEN > sizes.whole)
+		return edge_send_pieces(trip, sizes.piece);
+	return call_subprogram(tc_edge_send, skb) ?: OUTCOME_REPLICATED;
+}
+
+/* Reads the packet as it was on its own port. The loop also hears the kernel's chatter. */
+int tc_loop_parse(struct __sk_buff *skb)
+{
+	struct hook hook = { skb, BACKEND_TC };
+	struct packet *pkt = current_packet();
+
+	if (!pkt || !parse_ip(hook, skb->protocol == bpf_htons(ETH_P_IP), ETH_HLEN, &pkt->ip))
+		return false;
+	pkt->ifindex = skb->mark;
+	pkt->frame_len = skb->len;
+	pkt->segment_len = 0;
+	pkt->to_group_mac = true;
+	skb->mark = 0;
+	return edge_matches(pkt) && parse_macs(hook, pkt);
+}
+
+int fancast_tc_loop(struct __sk_buff *skb)
+{
+	struct trip trip;
+
+	if (call_subprogram(tc_loop_parse, skb) && tc_begin(&trip, skb, PROTOCOL_EDGE))
+		count_packet(&trip, edge_leave_loop(&trip));
+	return TC_ACT_SHOT;
+}

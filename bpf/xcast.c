@@ -1,0 +1,166 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Xcast: RFC 5058, for IPv4 and IPv6. GXcast's packets are the same, and those
+ * of Xcast+ carry a multicast packet to the routers that they list.
+ */
+#include "emit_tc.h"
+#include "emit_xdp.h"
+#include "groups.h"
+#include "xcast_partition.h"
+
+static __always_inline bool xcast_has_list(struct hook hook, struct packet *pkt)
+{
+	const struct xcast_settings *config = xcast_settings();
+
+	if (!config || !address_equal(&pkt->ip.dst, all_xcast_routers(config, pkt->ip.ipv4)))
+		return false;
+	if (pkt->ip.ipv4)
+		return pkt->ip.upper_header == config->ip_protocol;
+	return parse_routing_header(hook, pkt) && pkt->routing.type == config->routing_type;
+}
+
+/* An IP-in-IP packet for this router is ours if it holds a list (section 11.1),
+ * or if it is what X2U makes of an Xcast+ packet. Others belong to the kernel.
+ */
+static __always_inline bool xcast_matches(struct hook hook, struct packet *pkt)
+{
+	struct ip *ip = &pkt->ip, *inner = &pkt->inner;
+
+	if (ip->upper_header == ip_in_ip(ip->ipv4)) {
+		if (is_ipv4_fragment(ip) || !is_own_address(&ip->dst) ||
+		    !parse_ip(hook, ip->ipv4, ip->upper_offset, inner))
+			return false;
+		if (address_is_routed_group(&inner->dst, ip->ipv4))
+			return address_equal(&inner->src, &ip->src);
+
+		/* RFC 6040: congestion in the tunnel shows in the packet. */
+		if ((ip->traffic_class & ECN_BITS) == ECN_BITS && (inner->traffic_class & ECN_BITS))
+			inner->traffic_class |= ECN_BITS;
+		*ip = *inner;
+	}
+	return xcast_has_list(hook, pkt);
+}
+
+/* A notice is the packet itself, returned with the entries concerned marked. Its
+ * UDP destination port is the MTU that they need, or 0 if they need unicast.
+ */
+static __always_inline void xcast_notify(struct trip *trip, const struct bitmap *marks, u16 mtu)
+{
+	struct copy *reply = plan_add_reply(trip->plan, trip->pkt);
+
+	reply->patch.marks = *marks;
+	reply->port = bpf_htons(mtu);
+	trip->pkt->argument = MAX_COPIES;
+	call_on_hook(xcast_seal, trip->hook);
+}
+
+/* X2M. */
+static __always_inline int xcast_to_multicast(struct hook hook)
+{
+	struct trip trip;
+
+	if (trip_resume(&trip, hook) && plan_native_header(&trip, trip.pkt->inner.offset))
+		plan_listeners(&trip, 0);
+	return 0;
+}
+
+TC_SUBPROGRAM(xcast_to_multicast)
+XDP_SUBPROGRAM(xcast_to_multicast)
+
+/* The Xcast ping of section 11.2: a sender lists itself alone. */
+static __always_inline bool xcast_is_ping(struct trip *trip, struct list *list)
+{
+	return list->count == 1 && trip->plan->udp_offset &&
+	       address_equal(&list->addresses[0], &trip->pkt->ip.src);
+}
+
+static __always_inline enum outcome xcast_plan_list(struct trip *trip, struct xcast *x)
+{
+	struct list *list = current_list();
+	enum outcome outcome;
+
+	if (!list)
+		return OUTCOME_INTERNAL_ERROR;
+	outcome = call_on_hook(xcast_parse, trip->hook);
+	if (outcome)
+		return outcome;
+	trip->answers_refusal = trip->plan->udp_offset;
+	outcome = admit(trip);
+	if (outcome)
+		return outcome;
+	if (xcast_is_ping(trip, list)) {
+		xcast_notify(trip, &(struct bitmap){}, 0);
+		return OUTCOME_DISCOVERY;
+	}
+
+	call_on_hook(xcast_partition, trip->hook);
+	if (READ_ONCE(trip->plan->udp_offset) &&
+	    any(bitmap_any(&x->unserved) | bitmap_any(&x->narrow))) {
+		bool unserved = bitmap_any(&x->unserved);
+
+		xcast_notify(trip, unserved ? &x->unserved : &x->narrow,
+			     unserved ? 0 : x->narrowest);
+	}
+	return PROCEED;
+}
+
+static __always_inline enum outcome xcast_plan(struct trip *trip)
+{
+	const struct packet *pkt = trip->pkt;
+	struct xcast *x = current_xcast();
+	enum outcome outcome;
+
+	if (!x)
+		return OUTCOME_INTERNAL_ERROR;
+	outcome = call_on_hook(check_packet, trip->hook);
+	if (outcome)
+		return outcome;
+
+	if (pkt->ip.upper_header == ip_in_ip(pkt->ip.ipv4)) {
+		outcome = xcast_take_multicast(trip, x, pkt->ip.upper_offset) ?: admit(trip);
+		x->for_this_router = true;
+	} else {
+		outcome = xcast_plan_list(trip, x);
+	}
+	if (outcome)
+		return outcome;
+	if (READ_ONCE(x->probe))
+		return trip->hook.backend == BACKEND_XDP || admit_copies(trip) ?
+			       OUTCOME_DISCOVERY :
+			       OUTCOME_RATE_LIMITED;
+	if (READ_ONCE(x->for_this_router))
+		call_on_hook(xcast_to_multicast, trip->hook);
+	return READ_ONCE(trip->plan->count) ? OUTCOME_REPLICATED : OUTCOME_NO_LISTENERS;
+}
+
+/* No kernel answers a packet for a multicast address, so this tells the sender. */
+static __always_inline void xcast_answer_refusal(struct trip *trip)
+{
+	struct list *list = current_list();
+
+	if (!list || !address_is_routable(&trip->pkt->ip.src, list->ipv4) || !tc_prepare(trip))
+		return;
+	xcast_notify(trip, &list->live, 0);
+	tc_send_reply(trip, admit_refusal(trip));
+}
+
+int tc_xcast(struct __sk_buff *skb)
+{
+	enum outcome outcome;
+	struct trip trip;
+
+	if (!tc_begin(&trip, skb, PROTOCOL_XCAST))
+		return TC_ACT_UNSPEC;
+	outcome = tc_emit(&trip, xcast_plan(&trip));
+	if (refusal(outcome) && trip.answers_refusal)
+		xcast_answer_refusal(&trip);
+	return tc_finish(&trip, outcome);
+}
+
+int xdp_xcast(struct xdp_md *xdp)
+{
+	struct trip trip;
+
+	if (!xdp_begin(&trip, xdp, PROTOCOL_XCAST))
+		return XDP_PASS;
+	return xdp_finish(&trip, xcast_plan(&trip));
+}

@@ -1,0 +1,79 @@
+"""Asks the kernel how this host would reach an address. Nothing is sent."""
+
+import socket
+import struct
+from collections.abc import Iterator
+from ipaddress import IPv4Address, IPv6Address, ip_address
+
+from fancast.endpoint import Address, Endpoint
+from fancast.errors import FancastError
+from fancast.scheme import NextHop, Route
+from fancast.sockets import bound_udp
+from fancast.wire import ip
+
+_PATH_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
+_FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
+
+_MESSAGE = struct.Struct("IHH8xBBB9x")  # struct nlmsghdr, and struct rtmsg
+_ATTRIBUTE = struct.Struct("HH")
+_RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
+_RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_GATEWAY = 1, 2, 4, 5
+
+
+def path(local: Endpoint, destination: Address) -> tuple[Address, int] | None:
+    """The kernel's choice of source address, and its path MTU."""
+    try:
+        with bound_udp(local._replace(port=0)) as sock:
+            sock.connect(Endpoint(destination, 9).sockaddr())
+            name = IPv6Address(sock.getsockname()[0].partition("%")[0])
+            mtu = sock.getsockopt(*_PATH_MTU[destination.version])
+    except (OSError, FancastError):
+        return None
+    source = name.ipv4_mapped or name
+    usable = ip.is_routable(source) and source.version == destination.version
+    return (source, min(mtu, 0xFFFF)) if usable else None
+
+
+def route(local: Endpoint, destination: IPv6Address) -> Route | None:
+    found = path(local, destination)
+    return Route(IPv6Address(found[0]), found[1]) if found else None
+
+
+def next_hop(local: Endpoint, destination: Address) -> NextHop | None:
+    found = path(local, destination)
+    if found is None:
+        return None
+    source, mtu = found
+    answer = _ask(source, destination)
+    if _RTA_GATEWAY not in answer:
+        return NextHop(source, mtu, None)
+    gateway = ip_address(answer[_RTA_GATEWAY])
+    if gateway.is_link_local and not isinstance(gateway, IPv4Address):
+        gateway = IPv6Address(f"{gateway}%{struct.unpack('I', answer[_RTA_OIF])[0]}")
+    return NextHop(source, mtu, gateway)
+
+
+def _ask(source: Address, destination: Address) -> dict[int, bytes]:
+    """The attributes of the route, as `ip route get` finds it."""
+    attributes = b"".join(
+        _ATTRIBUTE.pack(_ATTRIBUTE.size + len(address.packed), kind) + address.packed
+        for kind, address in ((_RTA_DST, destination), (_RTA_SRC, source))
+    )
+    bits, length = destination.max_prefixlen, _MESSAGE.size + len(attributes)
+    family = _FAMILY[destination.version]
+    request = _MESSAGE.pack(length, _RTM_GETROUTE, _NLM_F_REQUEST, family, bits, bits)
+    try:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as sock:
+            sock.send(request + attributes)
+            reply = sock.recv(4096, socket.MSG_DONTWAIT)
+    except OSError:
+        return {}
+    length, kind, *_ = _MESSAGE.unpack_from(reply)
+    return dict(_attributes(reply[_MESSAGE.size : length])) if kind == _RTM_NEWROUTE else {}
+
+
+def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    while data:
+        length, kind = _ATTRIBUTE.unpack_from(data)
+        yield kind, data[_ATTRIBUTE.size : length]
+        data = data[(length + 3) // 4 * 4 :]
