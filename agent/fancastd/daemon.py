@@ -23,6 +23,7 @@ from fancastd.kernel.image import Image
 from fancastd.kernel.monitor import Change, Monitor
 from fancastd.kernel.netlink import Netlink
 from fancastd.metrics import MetricsServer, RouterCollector
+from fancastd.policy import programs
 from fancastd.records import Records
 from fancastd.router import Router
 from fancastd.state import Generation, State
@@ -78,7 +79,11 @@ class Daemon:
         self._domain.open(self._config.domain, has_edge=self._config.has_edge)
         self._generation = old = self._state.live()
         same = old is not None and old.objects.image.digest == image.digest
-        new = old if old and same else Generation(self._state.stage(image), [])
+        new = (
+            old
+            if old and same
+            else Generation(self._state.stage(image, programs(self._config)), [])
+        )
 
         self._router = Router(self._netlink, new.objects, self._domain, self._state.directory)
         self._records = Records(self._state, self._router.control)

@@ -16,6 +16,16 @@ NANOSECONDS = 10**9
 _NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 
+def programs(config: Config) -> list[str]:
+    """Those that a configuration runs."""
+    hooks = ("tc",) if config.datapath == "tc" else ("tc", "xdp")
+    found = [f"fancast_{hook}" for hook in hooks]
+    found += [f"{hook}_{protocol}" for protocol in config.protocols for hook in hooks]
+    found += ["egress_rewrite"] * ("xdp" in hooks)
+    found += ["tc_control"] * bool(config.has_edge or config.domain.key_file)
+    return list(dict.fromkeys(found + ["tc_edge", "fancast_tc_loop"] * config.has_edge))
+
+
 class Policy:
     def __init__(self, objects: Objects) -> None:
         self._objects = objects
@@ -50,14 +60,13 @@ class Policy:
         self._switch_programs(config)
 
     def _switch_programs(self, config: Config) -> None:
-        """The edge and the agent's messages are switched by their tables, and have no XDP part."""
+        wanted = programs(config)
+        for protocol in get_args(ProtocolName):
+            getattr(config, protocol).apply(self._objects)
         for number, name in self._objects.image.names("protocol", "PROTOCOL_").items():
-            is_protocol = name in get_args(ProtocolName)
-            if is_protocol:
-                getattr(config, name).apply(self._objects)
-            for hook in ("tc", "xdp") if is_protocol else ("tc",):
+            for hook in ("tc", "xdp"):
                 table = self._maps[f"{hook}_protocols"]
-                if name in config.protocols or not is_protocol:
+                if f"{hook}_{name}" in wanted:
                     table[number] = self._objects.programs[f"{hook}_{name}"]
                 else:
                     table.discard(number)

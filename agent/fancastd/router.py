@@ -27,7 +27,7 @@ NEIGHBOURS_PER_TURN = 256
 class Router:
     def __init__(self, netlink: Netlink, objects: Objects, domain: Domain, directory: Path) -> None:
         self._netlink = netlink
-        self._loop_program = objects.programs["fancast_tc_loop"]
+        self._programs = objects.programs
         self._used_neighbours = objects.maps["used_neighbours"]
         self._neighbours_due: list[bytes] = []
         self.policy = Policy(objects)
@@ -55,7 +55,7 @@ class Router:
         self.control.write_tables(now)
         ports = self._ports.reconcile(config, links)
         if loop:
-            self._devices.attach_loop(self._loop_program)
+            self._devices.attach_loop(self._programs["fancast_tc_loop"])
         else:
             self._devices.remove_loop(every_link)
         self._devices.hear_all_groups(links, self.control.edge.indexes())

@@ -19,7 +19,7 @@ import os
 import shutil
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -113,12 +113,12 @@ class State:
             return None
         return Generation(objects, [Counter(**counter) for counter in manifest["carried"]])
 
-    def stage(self, image: Image) -> Objects:
+    def stage(self, image: Image, programs: Iterable[str]) -> Objects:
         """Loads and pins an image beside the live one."""
         pins = self._pins / image.digest
         with contextlib.suppress(FileNotFoundError):
             return Objects.open_pinned(image, pins)  # an agent died while it took over
-        objects = Objects.load(image)
+        objects = Objects.load(image, programs)
         self._bpffs.mount()
         shutil.rmtree(pins, ignore_errors=True)
         objects.pin(pins)

@@ -15,7 +15,10 @@ LINKS = 'links = [["s", "r0"], ["r0", "r1"], ["r1", "e"]]\n'
     [
         (BASE, "the key 'links' is required"),
         (BASE + LINKS + "router = []", "unknown key 'router': did you mean 'routers'?"),
-        (BASE + LINKS + 'protocol = "pim"', "protocol: input should be 'meadcast', not 'pim'"),
+        (
+            BASE + LINKS + 'protocol = "pim"',
+            "protocol: input should be 'meadcast' or 'xcast', not 'pim'",
+        ),
         (BASE + LINKS + 'plain = ["e"]', "plain: 'e' is not among the routers"),
         (BASE.replace('"e"', '"r0"') + LINKS, "'r0' is listed twice among the routers and hosts"),
         (BASE.replace('"e"', '"a; b"') + LINKS, "hosts[1]: 'a; b' is not a node name"),

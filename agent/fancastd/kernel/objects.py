@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Self
 
@@ -24,14 +24,28 @@ _HOOKS = {
 }
 
 
+class _Programs(dict[str, int]):
+    """Each is loaded when it is first asked for, so a router verifies only what it runs."""
+
+    def __init__(self, load: Callable[[str], int]) -> None:
+        super().__init__()
+        self._load = load
+
+    def __missing__(self, name: str) -> int:
+        self[name] = self._load(name)
+        return self[name]
+
+
 class Objects:
     def __init__(self, image: Image) -> None:
         self.image = image
         self.maps: dict[str, Map] = {}
-        self.programs: dict[str, int] = {}
+        self.programs = _Programs(self._load_and_pin)
+        self._directory: Path | None = None
 
     @classmethod
-    def load(cls, image: Image) -> Self:
+    def load(cls, image: Image, programs: Iterable[str] = ()) -> Self:
+        """With these programs loaded at once, so that a refusal comes before any change."""
         objects = cls(image)
         with contextlib.ExitStack() as undo:
             undo.callback(objects.close)
@@ -39,7 +53,7 @@ class Objects:
             for name in sorted(image.maps, key=lambda name: not name.endswith("_inner")):
                 inner = objects.maps.get(name + "_inner")
                 objects.maps[name] = Map.create(name, image.maps[name], inner)
-            for name in image.programs:
+            for name in programs:
                 objects.programs[name] = objects._load_program(name)
             undo.pop_all()
         return objects
@@ -52,8 +66,10 @@ class Objects:
             for name, spec in image.maps.items():
                 objects.maps[name] = Map(syscall.open_pinned(directory / f"map-{name}"), spec)
             for name in image.programs:
-                objects.programs[name] = syscall.open_pinned(directory / f"program-{name}")
+                with contextlib.suppress(FileNotFoundError):
+                    objects.programs[name] = syscall.open_pinned(directory / f"program-{name}")
             undo.pop_all()
+        objects._directory = directory
         return objects
 
     def pin(self, directory: Path) -> None:
@@ -62,6 +78,7 @@ class Objects:
             syscall.pin(table.fd, directory / f"map-{name}")
         for name, fd in self.programs.items():
             syscall.pin(fd, directory / f"program-{name}")
+        self._directory = directory
 
     def close(self) -> None:
         while self.maps:
@@ -80,6 +97,12 @@ class Objects:
                 devices[index] = struct.pack("Ii", ifindex, self.programs[program])
             undo.pop_all()
         return devices
+
+    def _load_and_pin(self, name: str) -> int:
+        fd = self._load_program(name)
+        if self._directory:
+            syscall.pin(fd, self._directory / f"program-{name}")
+        return fd
 
     def _load_program(self, name: str) -> int:
         spec = self.image.programs[name]
