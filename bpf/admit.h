@@ -132,11 +132,29 @@ static __always_inline enum outcome admit(struct trip *trip)
 	return find_sender(trip) ? PROCEED : OUTCOME_INTERNAL_ERROR;
 }
 
+/* For a sender that another router has admitted. It passes no check here by this. */
+static __always_inline bool meter_sender(struct trip *trip)
+{
+	struct sender fresh = {};
+
+	if (!find_sender(trip))
+		senders.insert(&trip->pkt->ip.src, &fresh);
+	return trip->sender || find_sender(trip);
+}
+
 /* Called by the back end that will send the copies, so they are paid for once. */
 static __always_inline bool admit_copies(struct trip *trip)
 {
-	return trip->sender && take(&trip->sender->copies, &trip->settings->copies, trip->pkt->now,
-				    trip->plan->count);
+	return trip->unmetered ||
+	       (trip->sender && take(&trip->sender->copies, &trip->settings->copies, trip->pkt->now,
+				     trip->plan->count));
+}
+
+/* The same in a subprogram, which must find the sender again. */
+static __always_inline bool take_copies(struct trip *trip, struct address *sender)
+{
+	trip->sender = senders.lookup(sender);
+	return admit_copies(trip);
 }
 
 static __always_inline bool admit_reply(struct trip *trip)

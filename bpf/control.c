@@ -1,11 +1,10 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Hands the agent its messages, within a limit for each port: IGMP and MLD on
- * edge ports, and what other agents send to all routers, to this one, or to a
- * host on one of its access networks.
+/* Picks out the agent's messages: IGMP and MLD on edge ports, and what other agents
+ * send to all routers, to this one, or to a host on one of its access networks.
  */
 #include "emit_tc.h"
 #include "groups.h"
-#include "stash.h"
+#include "messages.h"
 
 #define CHANNEL_MAGIC 0x66637374 /* "fcst" */
 #define MLD_QUERY 130
@@ -16,21 +15,7 @@ struct control_settings {
 	__be16 channel_port; /* 0 if this router has no key */
 };
 
-/* Each has its own limit, so that a flood of one does not cost a router its neighbours. */
-enum message_class {
-	MESSAGE_MEMBERSHIP,
-	MESSAGE_TO_LINK,
-	MESSAGE_ROUTED,
-};
-
-struct message_source {
-	u32 ifindex;
-	u32 class;
-};
-
 BPF_ARRAY(control_config, struct control_settings, 1);
-BPF_TABLE("lru_hash", struct message_source, u64, messages_spent, 1024);
-BPF_RINGBUF_OUTPUT(messages, 256);
 
 static __always_inline bool is_membership(struct hook hook, struct packet *pkt)
 {
@@ -71,39 +56,6 @@ static __always_inline bool control_matches(struct hook hook, struct packet *pkt
 	return is_membership(hook, pkt) || is_for_agent(hook, pkt);
 }
 
-static __always_inline enum message_class message_class(const struct ip *ip)
-{
-	if (ip->upper_header != IPPROTO_UDP)
-		return MESSAGE_MEMBERSHIP;
-	return address_is_multicast(&ip->dst, ip->ipv4) ? MESSAGE_TO_LINK : MESSAGE_ROUTED;
-}
-
-static __always_inline bool admit_message(struct trip *trip)
-{
-	struct message_source source = { trip->pkt->ifindex, message_class(&trip->pkt->ip) };
-	u64 fresh = 0, *spent;
-
-	messages_spent.insert(&source, &fresh);
-	spent = messages_spent.lookup(&source);
-	return spent && take(spent, &trip->settings->messages, trip->pkt->now, 1);
-}
-
-/* The record is the interface, and then the frame. */
-static __always_inline enum outcome control_deliver(struct trip *trip)
-{
-	u64 len = trip->pkt->frame_len;
-	struct stash *stash;
-
-	if (!admit_message(trip))
-		return OUTCOME_RATE_LIMITED;
-	if (!(stash = stash_frame(trip->hook, 0, len)) || !check_len(&len, MAX_STASHED))
-		return OUTCOME_TOO_BIG;
-	stash->ifindex = trip->pkt->ifindex;
-	if (messages.ringbuf_output(stash, sizeof(stash->ifindex) + len, 0))
-		return OUTCOME_QUEUE_FULL;
-	return OUTCOME_TO_AGENT;
-}
-
 /* The router is a host too, so its stack also gets IGMP and MLD. */
 int tc_control(struct __sk_buff *skb)
 {
@@ -111,6 +63,6 @@ int tc_control(struct __sk_buff *skb)
 
 	if (!tc_begin(&trip, skb, PROTOCOL_CONTROL))
 		return TC_ACT_UNSPEC;
-	count_packet(&trip, control_deliver(&trip));
-	return message_class(&trip.pkt->ip) == MESSAGE_MEMBERSHIP ? TC_ACT_UNSPEC : TC_ACT_SHOT;
+	count_packet(&trip, call_subprogram(tc_deliver_message, skb));
+	return message_class(trip.pkt) == MESSAGE_MEMBERSHIP ? TC_ACT_UNSPEC : TC_ACT_SHOT;
 }

@@ -1,23 +1,21 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The multicast edge's way in: native multicast, from a host or from a proxy.
  *
- * A packet from a virtual machine or a container may be many datagrams in one,
- * with its checksum left to the hardware. No helper can finish it, and it can be
- * neither encapsulated nor cut as it is. So a clone goes through the loop, a veth
- * pair with no offloads, where the kernel finishes it. Every packet takes that
- * way, which keeps them in order and leaves the original to the router's stack.
+ * A packet with an unfinished checksum can be neither encapsulated nor cut, so a
+ * clone goes through the loop. Every packet takes that way, which keeps them in
+ * order and leaves the original to the router's stack.
  *
  * A protocol that carries native multicast joins in edge_sizes() and tc_edge_send().
  */
 #include "emit_tc.h"
 #include "fragment.h"
 #include "groups.h"
+#include "loop.h"
 #include "xcast_m2x.h"
 
 #define NO_TAKER 0xffffffff
 
 struct edge_settings {
-	u32 loop_ifindex;
 	u32 upstream; /* of a proxy (RFC 4605); otherwise 0 */
 };
 
@@ -103,21 +101,6 @@ static __always_inline enum outcome edge_admit(struct trip *trip)
 	return edge_serves_source(pkt) ? PROCEED : OUTCOME_REVERSE_PATH;
 }
 
-/* The clone's mark tells the far end of the loop where it came in. */
-static __always_inline enum outcome edge_enter_loop(struct __sk_buff *skb)
-{
-	const struct edge_settings *config = edge_settings();
-	u32 mark = skb->mark;
-	long error;
-
-	if (!config)
-		return OUTCOME_INTERNAL_ERROR;
-	skb->mark = skb->ifindex;
-	error = bpf_clone_redirect(skb, config->loop_ifindex, 0);
-	skb->mark = mark;
-	return error ? OUTCOME_QUEUE_FULL : PROCEED;
-}
-
 /* A packet that enters the loop is counted as it comes out. */
 int tc_edge(struct __sk_buff *skb)
 {
@@ -126,7 +109,7 @@ int tc_edge(struct __sk_buff *skb)
 
 	if (!tc_begin(&trip, skb, PROTOCOL_EDGE))
 		return TC_ACT_UNSPEC;
-	outcome = edge_admit(&trip) ?: edge_enter_loop(skb);
+	outcome = edge_admit(&trip) ?: loop_enter(&trip, 0);
 	if (outcome)
 		count_packet(&trip, outcome);
 	return TC_ACT_UNSPEC;
@@ -149,7 +132,7 @@ int tc_edge_send_native(struct __sk_buff *skb)
 	if (!READ_ONCE(trip.plan->count))
 		return PROCEED;
 
-	if (!find_sender(&trip) || !admit_copies(&trip))
+	if (!take_copies(&trip, &pkt->ip.src))
 		return OUTCOME_RATE_LIMITED;
 	if (!plan_native_header(&trip, skb->len - (pkt->inner.end - ETH_HLEN)))
 		return OUTCOME_INTERNAL_ERROR;
@@ -206,27 +189,11 @@ static __always_inline enum outcome edge_leave_loop(struct trip *trip)
 	return call_subprogram(tc_edge_send, skb) ?: OUTCOME_REPLICATED;
 }
 
-/* Reads the packet as it was on its own port. The loop also hears the kernel's chatter. */
-int tc_loop_parse(struct __sk_buff *skb)
-{
-	struct hook hook = { skb, BACKEND_TC };
-	struct packet *pkt = current_packet();
-
-	if (!pkt || !parse_ip(hook, skb->protocol == bpf_htons(ETH_P_IP), ETH_HLEN, &pkt->ip))
-		return false;
-	pkt->ifindex = skb->mark;
-	pkt->frame_len = skb->len;
-	pkt->segment_len = 0;
-	pkt->to_group_mac = true;
-	skb->mark = 0;
-	return edge_matches(pkt) && parse_macs(hook, pkt);
-}
-
-int fancast_tc_loop(struct __sk_buff *skb)
+int tc_looped_edge(struct __sk_buff *skb)
 {
 	struct trip trip;
 
-	if (call_subprogram(tc_loop_parse, skb) && tc_begin(&trip, skb, PROTOCOL_EDGE))
+	if (tc_begin(&trip, skb, PROTOCOL_EDGE))
 		count_packet(&trip, edge_leave_loop(&trip));
 	return TC_ACT_SHOT;
 }

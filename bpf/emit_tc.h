@@ -59,7 +59,8 @@ static __always_inline bool tc_prepare(struct trip *trip)
 	struct __sk_buff *skb = trip->hook.ctx;
 	struct plan *plan = trip->plan;
 
-	if (!tc_own(skb, trip->pkt->ip.end) || !tc_resize(skb, plan->len[KIND_FORWARD]))
+	if (!tc_own(skb, trip->pkt->ip.end) || !tc_resize(skb, plan->len[KIND_FORWARD]) ||
+	    !rewrite_head(tc_frame(skb), plan))
 		return false;
 	checksum_begin(plan, tc_checksum_unfinished(skb, plan));
 	return true;
@@ -176,10 +177,12 @@ int tc_send_kind(struct __sk_buff *skb)
 	if (!tc_resume(&trip, skb))
 		return 0;
 	plan = trip.plan;
-	if (!tc_resize(skb, copy_len(plan, plan->sending)))
+	if (!tc_resize(skb, copy_len(plan, plan->sending))) {
+		plan->memo_until = 0;
 		for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++)
 			if (plan->copies[i].kind == READ_ONCE(plan->sending))
 				plan->copies[i].fate = COPY_SEND_FAILED;
+	}
 
 	plan->cursor = 0;
 	for (int i = 0; i < MAX_COPIES / CHUNK && plan_next(plan); i++)
@@ -233,12 +236,39 @@ static __always_inline enum outcome tc_emit_control(struct trip *trip)
 static __always_inline enum outcome tc_emit_data(struct trip *trip)
 {
 	backlog_leave();
+	if (!READ_ONCE(trip->plan->count))
+		return OUTCOME_NO_LISTENERS;
 	if (!admit_copies(trip))
 		return OUTCOME_RATE_LIMITED;
 	if (!tc_prepare(trip))
 		return OUTCOME_INTERNAL_ERROR;
 	tc_send_plan(trip);
 	return OUTCOME_REPLICATED;
+}
+
+/* A packet with one forwarded copy of its own length needs no clone. */
+static __always_inline bool tc_turn_into_only_copy(struct trip *trip)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	struct plan *plan = trip->plan;
+
+	if (plan->count != 1 || plan->fates != 1 << COPY_FORWARDED || plan->has_head ||
+	    plan->unfinished || skb->len != plan->len[KIND_FORWARD] ||
+	    trip->pkt->ip.offset != ETH_HLEN || checksum_looks_unfinished(plan))
+		return false;
+	if (!frame_at(tc_frame(skb), plan->udp_offset, sizeof(struct udphdr)))
+		return false;
+	checksum_begin(plan, false);
+	return rewrite_list(tc_frame(skb), plan, &plan->copies[0], NULL);
+}
+
+/* If the device then refuses it, that shows only in the device's own drops. */
+static __always_inline int tc_redirect_only_copy(struct trip *trip)
+{
+	backlog_leave();
+	count_packet(trip, OUTCOME_REPLICATED);
+	count_copies(trip->counters, COPY_FORWARDED, 1, trip->pkt->frame_len);
+	return bpf_redirect(trip->plan->copies[0].ifindex, 0);
 }
 
 static __always_inline bool tc_begin(struct trip *trip, struct __sk_buff *skb,

@@ -15,9 +15,6 @@
 #include "order.h"
 #include "rewrite.h"
 
-#define XDP_FATES                                                                                  \
-	(1 << COPY_FORWARDED | 1 << COPY_UNICAST | 1 << COPY_TUNNELLED | 1 << COPY_MULTICAST)
-
 enum {
 	MAX_SHAPES = 1024,
 	NO_COPY = 255,
@@ -60,6 +57,7 @@ int xdp_arrange(struct xdp_md *xdp)
 		copy->next_on_port = plan->first_on_port[slot];
 		plan->first_on_port[slot] = index;
 	}
+	plan->arranged = true;
 	return true;
 }
 
@@ -88,7 +86,8 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	if (!serial || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
 		return false;
 	plan->broadcast_len = xdp_broadcast_len(plan);
-	if (!xdp_resize(xdp, trip->pkt->ip.end, plan->broadcast_len))
+	if (!xdp_resize(xdp, trip->pkt->ip.end, plan->broadcast_len) ||
+	    (plan->kinds & LIST_KINDS && !rewrite_head(xdp_frame(xdp), plan)))
 		return false;
 
 	frame = xdp_frame(xdp);
@@ -101,6 +100,8 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	checksum_begin(plan, false);
 	plan->serial = (*serial)++;
 	plan->unsent = plan->count;
+	for (u64 i = 0; i < XDP_SLOTS / sizeof(u64); i++)
+		((u64 *)plan->due_on_port)[i] = ((u64 *)plan->first_on_port)[i];
 	plan->egress_ifindex = 0;
 	return true;
 }
@@ -110,14 +111,16 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 {
 	struct plan *plan = trip->plan;
 
-	if ((plan->fates & ~XDP_FATES) || plan->kinds >> KIND_REPLY & 1 ||
+	if ((plan->fates & ~DIRECT_FATES) || plan->kinds >> KIND_REPLY & 1 ||
 	    (plan->anonymous && plan->kinds & LIST_KINDS))
 		return HANDOVER_SLOW_COPY;
+	if (plan->unfinished)
+		return HANDOVER_SEVERAL_PLANS;
 	if (checksum_looks_unfinished(plan))
 		return HANDOVER_CHECKSUM;
 	/* The kernel skips a port that the frame does not fit before it is rewritten. */
 	if (xdp_broadcast_len(plan) - ETH_HLEN > plan->narrowest ||
-	    !call_subprogram(xdp_arrange, trip->hook.ctx))
+	    !(plan->arranged || call_subprogram(xdp_arrange, trip->hook.ctx)))
 		return HANDOVER_PORT;
 
 	*devices = shapes.lookup(&plan->shape);
@@ -158,6 +161,8 @@ static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enu
 /* The single exit on XDP. TC sees whatever passes, and counts its outcome. */
 static __always_inline int xdp_finish(struct trip *trip, enum outcome outcome)
 {
+	if (outcome == OUTCOME_REPLICATED && !trip->plan->count && !trip->plan->unfinished)
+		outcome = OUTCOME_NO_LISTENERS;
 	if (outcome == OUTCOME_REPLICATED) {
 		void *devices = NULL;
 		enum handover reason = xdp_choose(trip, &devices);
@@ -208,10 +213,10 @@ static __always_inline struct copy *egress_copy(struct plan *plan, u32 ifindex)
 	}
 	slot = plan->egress_slot;
 	opaque(slot);
-	if (slot >= XDP_SLOTS || plan->first_on_port[slot] == NO_COPY)
+	if (slot >= XDP_SLOTS || plan->due_on_port[slot] == NO_COPY)
 		return NULL;
-	copy = plan_copy(plan, plan->first_on_port[slot]);
-	plan->first_on_port[slot] = copy->next_on_port;
+	copy = plan_copy(plan, plan->due_on_port[slot]);
+	plan->due_on_port[slot] = copy->next_on_port;
 	return copy;
 }
 

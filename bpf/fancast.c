@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The two entry points. They pick out the packets of the protocols that are
+/* The entry points. They pick out the packets of the protocols that are
  * switched on, and leave all others as they are.
  *
  * Each protocol is a program of its own, with its own verifier budget, that
@@ -8,6 +8,7 @@
 #include "control.c"
 #include "edge.c"
 #include "meadcast.c"
+#include "source_multicast.c"
 #include "xcast.c"
 
 #define PACKET_HOST 0
@@ -15,6 +16,7 @@
 
 BPF_PROG_ARRAY(tc_protocols, PROTOCOLS);
 BPF_PROG_ARRAY(xdp_protocols, PROTOCOLS);
+BPF_PROG_ARRAY(loop_protocols, PROTOCOLS);
 
 /* The edge and the agent's messages need TC, to which XDP passes all that it leaves. */
 static __always_inline enum protocol classify(struct hook hook, struct packet *pkt,
@@ -23,9 +25,20 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 	if ((ethertype != bpf_htons(ETH_P_IP) && ethertype != bpf_htons(ETH_P_IPV6)) ||
 	    !parse_ip(hook, ethertype == bpf_htons(ETH_P_IP), ETH_HLEN, &pkt->ip))
 		return PROTOCOLS;
-	if (parse_routing_header(hook, pkt) && meadcast_matches(pkt))
-		return PROTOCOL_MEADCAST;
-	if (xcast_matches(hook, pkt))
+	if (parse_tunnel(hook, pkt)) {
+		if (xcast_matches_tunnel(pkt))
+			return PROTOCOL_XCAST;
+		leave_tunnel(pkt);
+	}
+	if (pkt->ip.upper_header == IPPROTO_ROUTING) {
+		if (!parse_routing_header(hook, pkt))
+			return PROTOCOLS;
+		if (sm_matches(hook, pkt))
+			return PROTOCOL_SOURCE_MULTICAST;
+		if (pkt->ip.offset == ETH_HLEN && meadcast_matches(pkt))
+			return PROTOCOL_MEADCAST;
+	}
+	if (xcast_matches(pkt))
 		return PROTOCOL_XCAST;
 	if (hook.backend == BACKEND_XDP || pkt->ip.offset != ETH_HLEN) /* another's tunnel */
 		return PROTOCOLS;
@@ -34,9 +47,20 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 	return edge_matches(pkt) ? PROTOCOL_EDGE : PROTOCOLS;
 }
 
-int fancast_tc(struct __sk_buff *skb)
+static __always_inline enum protocol tc_classify(struct __sk_buff *skb, struct packet *pkt)
 {
 	struct hook hook = { skb, BACKEND_TC };
+	enum protocol protocol = classify(hook, pkt, skb->protocol);
+
+	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
+		return PROTOCOLS;
+	pkt->frame_len = skb->len;
+	pkt->segment_len = skb->gso_size;
+	return protocol;
+}
+
+int fancast_tc(struct __sk_buff *skb)
+{
 	enum protocol protocol;
 	struct packet *pkt;
 
@@ -50,14 +74,29 @@ int fancast_tc(struct __sk_buff *skb)
 
 	pkt->ifindex = skb->ifindex;
 	pkt->to_group_mac = skb->pkt_type == PACKET_MULTICAST;
-	protocol = classify(hook, pkt, skb->protocol);
-	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
-		return TC_ACT_UNSPEC;
-
-	pkt->frame_len = skb->len;
-	pkt->segment_len = skb->gso_size;
-	tc_protocols.call(skb, protocol);
+	pkt->looped = pkt->lap = 0;
+	protocol = tc_classify(skb, pkt);
+	if (protocol != PROTOCOLS)
+		tc_protocols.call(skb, protocol);
 	return TC_ACT_UNSPEC;
+}
+
+/* The far end of the loop, where a packet is read as if on the port that its mark names. */
+int fancast_tc_loop(struct __sk_buff *skb)
+{
+	struct packet *pkt = current_packet();
+	enum protocol protocol;
+
+	if (!pkt)
+		return TC_ACT_SHOT;
+	pkt->ifindex = skb->mark;
+	pkt->lap = skb->tc_index;
+	pkt->looped = pkt->to_group_mac = true;
+	skb->mark = 0;
+	skb->tc_index = 0;
+	protocol = tc_classify(skb, pkt);
+	loop_protocols.call(skb, protocol);
+	return TC_ACT_SHOT;
 }
 
 int fancast_xdp(struct xdp_md *xdp)
@@ -74,6 +113,7 @@ int fancast_xdp(struct xdp_md *xdp)
 
 	pkt->ifindex = xdp->ingress_ifindex;
 	pkt->to_group_mac = eth->h_dest[0] & 1;
+	pkt->looped = pkt->lap = 0;
 	protocol = classify(hook, pkt, eth->h_proto);
 	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return XDP_PASS;

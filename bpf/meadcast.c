@@ -238,7 +238,7 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 	outcome = admit(trip);
 	if (outcome)
 		return outcome;
-	route_copies(trip);
+	route_copies_from(trip, 0);
 	if (plan->fates & SENDER_IS_TOLD)
 		meadcast_notify(trip, m);
 	return OUTCOME_REPLICATED;

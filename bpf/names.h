@@ -5,12 +5,19 @@
 enum protocol {
 	PROTOCOL_MEADCAST,
 	PROTOCOL_XCAST,
+	PROTOCOL_SOURCE_MULTICAST,
 
 	/* What the protocols share, which has programs and counters as they do. */
 	PROTOCOL_EDGE,
 	PROTOCOL_CONTROL,
 	PROTOCOLS,
 };
+
+/* Its plans outlast their packets, for the next one that is like them. */
+static __always_inline bool keeps_plans(enum protocol protocol)
+{
+	return protocol == PROTOCOL_SOURCE_MULTICAST;
+}
 
 enum backend {
 	BACKEND_TC,
@@ -47,6 +54,9 @@ enum outcome {
 	OUTCOME_BAD_CHECKSUM,
 	OUTCOME_BAD_ADDRESS,
 	OUTCOME_REPEATED_ADDRESS,
+	OUTCOME_UNKNOWN_SESSION,
+	OUTCOME_WRONG_SENDER,
+	OUTCOME_CORE_ON_ACCESS,
 	OUTCOME_TOO_BIG,
 	OUTCOME_QUEUE_FULL,
 	OUTCOME_INTERNAL_ERROR,
@@ -79,11 +89,17 @@ enum fate {
 
 	/* Not sent. */
 	COPY_DENIED,
+	COPY_UNKNOWN_ROUTER,
+	COPY_NO_TUPLE,
+	COPY_RATE_LIMITED,
 	COPY_REFLECTION_LIMITED,
 	COPY_REPLY_LIMITED,
 	COPY_SEND_FAILED,
 	FATES,
 };
+
+#define DIRECT_FATES                                                                               \
+	(1 << COPY_FORWARDED | 1 << COPY_UNICAST | 1 << COPY_TUNNELLED | 1 << COPY_MULTICAST)
 
 /* A notice names these entries to the sender, which had better use unicast. */
 #define SENDER_IS_TOLD (1 << COPY_REFLECTED | 1 << COPY_DENIED)
@@ -98,6 +114,7 @@ enum handover {
 	NO_HANDOVER,
 	HANDOVER_NOT_REPLICATED,
 	HANDOVER_SLOW_COPY,
+	HANDOVER_SEVERAL_PLANS,
 	HANDOVER_PORT,
 	HANDOVER_CHECKSUM,
 	HANDOVER_NEW_SHAPE,

@@ -117,14 +117,20 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 	return REACH_DIRECT;
 }
 
-static __always_inline void next_hop_relay(struct trip *trip, struct next_hop *hop,
-					   struct prefix *destination)
+static __always_inline const struct relay *hop_relay(struct trip *trip, const struct next_hop *hop,
+						     enum protocol protocol)
 {
 	struct link_address link = { .ifindex = hop->ifindex, .ipv4 = trip->pkt->ip.ipv4 };
-	const struct relay *relay;
 
 	__builtin_memcpy(link.mac, &hop->macs, sizeof(link.mac));
-	relay = find_relay(&link, destination, trip->pkt->now);
+	return find_relay(&link, &hop->dst, protocol, trip->pkt->now);
+}
+
+/* Xcast asks for every destination's relay, so the cache holds that. */
+static __always_inline void next_hop_relay(struct trip *trip, struct next_hop *hop)
+{
+	const struct relay *relay = hop_relay(trip, hop, PROTOCOL_XCAST);
+
 	if (!relay)
 		return;
 	hop->relay = relay->number;
@@ -151,7 +157,7 @@ static __always_inline int fill_hop(struct hook hook)
 	hop->allowed_kinds = kinds ? *kinds : 0;
 	hop->reach = next_hop_find(&trip, hop);
 	if (hop->reach == REACH_DIRECT)
-		next_hop_relay(&trip, hop, &prefix);
+		next_hop_relay(&trip, hop);
 	return 0;
 }
 
@@ -190,8 +196,8 @@ static __always_inline bool leads_back(const struct next_hop *hop, const struct 
 }
 
 /* For a copy that is allowed. `usual` is its fate if it can go straight out. */
-static __always_inline enum fate route_by(struct trip *trip, struct copy *copy,
-					  const struct next_hop *hop, u32 len, enum fate usual)
+static __always_inline enum fate route_out(struct trip *trip, struct copy *copy,
+					   const struct next_hop *hop, u32 len, enum fate usual)
 {
 	if (len > hop->mtu)
 		return COPY_TOO_BIG;
@@ -202,7 +208,18 @@ static __always_inline enum fate route_by(struct trip *trip, struct copy *copy,
 	copy->ifindex = hop->ifindex;
 	copy->macs = hop->macs;
 	copy->xdp_slot = hop->xdp_slot;
-	return leads_back(hop, trip->pkt) ? COPY_REFLECTED : usual;
+	return usual;
+}
+
+static __always_inline enum fate route_by(struct trip *trip, struct copy *copy,
+					  const struct next_hop *hop, u32 len, enum fate usual)
+{
+	enum fate fate = route_out(trip, copy, hop, len, usual);
+
+	if (fate == usual && leads_back(hop, trip->pkt) &&
+	    !READ_ONCE(trip->plan->leads_back_freely))
+		return COPY_REFLECTED;
+	return fate;
 }
 
 /* For a forwarded or a unicast copy, by its destination. */
@@ -238,10 +255,10 @@ static __always_inline int route_chunk(struct hook hook)
 TC_SUBPROGRAM(route_chunk)
 XDP_SUBPROGRAM(route_chunk)
 
-/* Gives every planned copy its next hop, or the reason why it has none. */
-static __always_inline void route_copies(struct trip *trip)
+/* Gives each copy from `first` on its next hop, or the reason why it has none. */
+static __always_inline void route_copies_from(struct trip *trip, u32 first)
 {
-	trip->plan->cursor = 0;
+	trip->plan->cursor = first;
 	for (int i = 0; i < MAX_COPIES / CHUNK && plan_next(trip->plan); i++)
 		call_on_hook(route_chunk, trip->hook);
 }

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "base.h"
+#include "frame.h"
 #include "names.h"
 #include "router.h"
 
@@ -48,7 +48,7 @@ struct routing_header {
 	u8 type;
 	u8 segments_left;
 	u8 data[4];
-};
+} __attribute__((aligned(8)));
 
 struct packet {
 	struct ip ip;
@@ -58,6 +58,8 @@ struct packet {
 	struct routing_header routing;
 	u32 frame_len; /* as received, with any trailer */
 	u32 segment_len; /* if GRO merged several datagrams, the size of one; else 0 */
+	u16 lap; /* see loop_enter() */
+	bool looped;
 	bool to_group_mac;
 
 	/* From trip_begin(). */
@@ -81,6 +83,23 @@ static __always_inline bool load(struct hook hook, u32 offset, void *to, u64 len
 	if (hook.backend == BACKEND_XDP)
 		return !bpf_xdp_load_bytes(hook.ctx, offset, to, len);
 	return !bpf_skb_load_bytes(hook.ctx, offset, to, len);
+}
+
+/* load() for a header that every packet has, in whole words. It spares the helper's call
+ * where it can, and so gives the verifier two paths to follow.
+ */
+static __always_inline bool peek(struct hook hook, u32 offset, void *to, u64 len)
+{
+	struct frame frame = hook.backend == BACKEND_XDP ? xdp_frame(hook.ctx) : tc_frame(hook.ctx);
+	const u32 *at = frame_at(frame, offset, len);
+
+	if (!at || offset > MAX_HEADER_OFFSET)
+		return load(hook, offset, to, len);
+	if (len % sizeof(u64))
+		__builtin_memcpy(__builtin_assume_aligned(to, 4), at, len);
+	else
+		__builtin_memcpy(__builtin_assume_aligned(to, 8), (const u64 *)at, len);
+	return true;
 }
 
 /* Like load(), but never reads past the IP packet. */
@@ -134,7 +153,7 @@ static __always_inline bool parse_ip6(struct hook hook, u32 offset, struct ip *i
 	struct ip6 header;
 	u8 options[2];
 
-	if (!load(hook, offset, &header, sizeof(header)) ||
+	if (!peek(hook, offset, &header, sizeof(header)) ||
 	    bpf_ntohl(header.class_and_flow) >> 28 != 6)
 		return false;
 	ip->src = header.src;
@@ -201,7 +220,7 @@ static __always_inline bool parse_macs(struct hook hook, struct packet *pkt)
 {
 	const struct port *port;
 
-	if (!load(hook, 0, &pkt->macs, sizeof(pkt->macs)))
+	if (!peek(hook, 0, &pkt->macs, sizeof(pkt->macs)))
 		return false;
 	if (!pkt->to_group_mac)
 		return true;
@@ -211,11 +230,28 @@ static __always_inline bool parse_macs(struct hook hook, struct packet *pkt)
 	return port;
 }
 
+/* Is it IP-in-IP for this router? Then `inner` is the packet inside. */
+static __always_inline bool parse_tunnel(struct hook hook, struct packet *pkt)
+{
+	struct ip *ip = &pkt->ip;
+
+	return ip->upper_header == ip_in_ip(ip->ipv4) && !is_ipv4_fragment(ip) &&
+	       is_own_address(&ip->dst) && parse_ip(hook, ip->ipv4, ip->upper_offset, &pkt->inner);
+}
+
+/* RFC 6040: congestion in the tunnel shows in the packet. */
+static __always_inline void leave_tunnel(struct packet *pkt)
+{
+	if ((pkt->ip.traffic_class & ECN_BITS) == ECN_BITS && (pkt->inner.traffic_class & ECN_BITS))
+		pkt->inner.traffic_class |= ECN_BITS;
+	pkt->ip = pkt->inner;
+}
+
 /* Is there a routing header, first or after Hop-by-Hop? */
 static __always_inline bool parse_routing_header(struct hook hook, struct packet *pkt)
 {
 	return !pkt->ip.ipv4 && pkt->ip.upper_header == IPPROTO_ROUTING &&
-	       load(hook, pkt->ip.upper_offset, &pkt->routing, sizeof(pkt->routing));
+	       peek(hook, pkt->ip.upper_offset, &pkt->routing, sizeof(pkt->routing));
 }
 
 /* The UDP header at `offset` must span the rest of the packet. */

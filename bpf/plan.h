@@ -20,6 +20,8 @@ enum {
 	 */
 	XDP_PLANS = 128,
 	TC_PLAN = 128,
+
+	MEMO_WORDS = 8,
 };
 
 enum copy_kind {
@@ -68,6 +70,7 @@ struct plan {
 	struct udphdr udp;
 	struct bitmap marks_mask; /* the bits that are the bitmap's, and not what follows it */
 	__be64 native[2]; /* the first bytes of a multicast copy's IP header */
+	__be64 head[7]; /* with `has_head`, the list's whole header, which the packet lacks */
 	u32 len[KINDS]; /* of each kind's frame. A reply may be cut, if no copy follows it */
 	u32 merged; /* the payload of all but one of the datagrams that GRO merged */
 	u32 udp_offset; /* 0 if the payload is not UDP */
@@ -85,6 +88,13 @@ struct plan {
 	bool unfinished_checksum;
 	bool control; /* TC: the copies are requests, and no data */
 	bool anonymous; /* a copy's unmarked addresses are to be zeroed */
+	bool has_head;
+	bool leads_back_freely; /* no copy can loop, so none counts as reflected */
+	bool unfinished; /* more plans follow for this packet, which takes TC */
+
+	/* See keeps_plans(). */
+	u64 memo[MEMO_WORDS];
+	u64 memo_until;
 
 	/* XDP only. */
 	u32 serial;
@@ -92,8 +102,10 @@ struct plan {
 	u32 broadcast_len;
 	u32 egress_ifindex;
 	u16 egress_slot;
+	bool arranged;
 	struct shape shape;
 	u8 first_on_port[XDP_SLOTS];
+	u8 due_on_port[XDP_SLOTS];
 
 	struct copy reply;
 	struct copy copies[MAX_COPIES];
@@ -147,6 +159,8 @@ static __always_inline void plan_clear(struct plan *plan)
 	plan->kinds = 0;
 	plan->fates = 0;
 	plan->narrowest = -1;
+	plan->memo_until = 0;
+	plan->arranged = false;
 }
 
 static __always_inline void plan_begin(struct plan *plan, const struct packet *pkt,
@@ -159,7 +173,11 @@ static __always_inline void plan_begin(struct plan *plan, const struct packet *p
 	plan->merged = 0;
 	plan->anonymous = false;
 	plan->control = false;
-	plan_clear(plan);
+	plan->has_head = false;
+	plan->leads_back_freely = false;
+	plan->unfinished = false;
+	if (!keeps_plans(protocol))
+		plan_clear(plan);
 }
 
 static __always_inline struct copy *plan_copy(struct plan *plan, u64 index)

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "names.h"
 #include "router.h"
 
 /* Relays are numbered. The tunnels come first. */
@@ -23,7 +24,8 @@ struct link_address {
 struct relay {
 	struct address address;
 	u64 expires;
-	u64 number;
+	u32 number;
+	u32 protocols; /* a bit for each that it takes */
 };
 
 BPF_HASH(relay_neighbours, struct link_address, struct relay, MAX_RELAYS);
@@ -41,16 +43,24 @@ static __always_inline struct relay *find_tunnel(u32 number)
 	return tunnels.lookup(&number);
 }
 
+static __always_inline bool relay_takes(const struct relay *relay, enum protocol protocol, u64 now)
+{
+	return relay && relay->protocols >> protocol & 1 && !expired(relay->expires, now);
+}
+
 /* The next hop itself if it is a relay, or else the tunnel for the destination. */
 static __always_inline const struct relay *find_relay(struct link_address *next_hop,
-						      struct prefix *destination, u64 now)
+						      const struct address *destination,
+						      enum protocol protocol, u64 now)
 {
 	const struct relay *relay = relay_neighbours.lookup(next_hop);
+	struct prefix prefix;
 	u32 *number;
 
-	if (relay && !expired(relay->expires, now))
+	if (relay_takes(relay, protocol, now))
 		return relay;
-	number = tunnel_routes.lookup(destination);
+	host_prefix(&prefix, destination);
+	number = tunnel_routes.lookup(&prefix);
 	relay = number ? find_tunnel(*number) : NULL;
-	return relay && !expired(relay->expires, now) ? relay : NULL;
+	return relay_takes(relay, protocol, now) ? relay : NULL;
 }

@@ -6,35 +6,7 @@
 
 #include "plan.h"
 
-#define MAX_HEADER_OFFSET 0x1fff /* a tunnel, and the largest Hop-by-Hop, list and ports */
 #define OWN_HOP_LIMIT 64 /* of a reply, and of a tunnel's header */
-
-struct frame {
-	void *data;
-	void *end;
-};
-
-static __always_inline struct frame tc_frame(struct __sk_buff *skb)
-{
-	return (struct frame){ (void *)(long)READ_ONCE(skb->data),
-			       (void *)(long)READ_ONCE(skb->data_end) };
-}
-
-static __always_inline struct frame xdp_frame(struct xdp_md *xdp)
-{
-	return (struct frame){ (void *)(long)READ_ONCE(xdp->data),
-			       (void *)(long)READ_ONCE(xdp->data_end) };
-}
-
-static __always_inline void *frame_at(struct frame frame, u64 offset, u64 len)
-{
-	void *at;
-
-	opaque(offset);
-	at = frame.data + (offset & MAX_HEADER_OFFSET);
-	opaque(at);
-	return at + len <= frame.end ? at : NULL;
-}
 
 /* A packet whose checksum is left to the hardware holds the pseudo-header's
  * sum in its place. One finished checksum in 65,536 looks the same.
@@ -177,6 +149,20 @@ static __always_inline bool rewrite_multicast(struct frame frame, const struct p
 	ip[0] = plan->native[0];
 	ip[1] = plan->native[1];
 	return rewrite_ethernet(frame, plan, &copy->macs);
+}
+
+/* Once for a plan, when the frame has a forwarded copy's length. */
+static __always_inline bool rewrite_head(struct frame frame, const struct plan *plan)
+{
+	__be64 *head = frame.data + ETH_HLEN + sizeof(struct ip6);
+
+	if (!plan->has_head)
+		return true;
+	if ((void *)head + sizeof(plan->head) > frame.end)
+		return false;
+	for (u64 i = 0; i < sizeof(plan->head) / sizeof(*head); i++)
+		head[i] = plan->head[i];
+	return true;
 }
 
 static __always_inline bool rewrite_patch(struct frame frame, u32 shift, const struct plan *plan,

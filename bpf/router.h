@@ -32,6 +32,7 @@ struct settings {
 	struct limit replies;
 	struct limit reflections;
 	struct limit messages;
+	u32 loop_ifindex;
 	u16 reverse_path;
 	u16 epoch; /* changes whenever a cached decision may have become wrong */
 };

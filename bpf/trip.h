@@ -33,6 +33,9 @@ struct trip {
 
 	/* Set by the protocol: TC answers a refusal, so XDP must leave it to TC. */
 	bool answers_refusal;
+
+	/* Set by the protocol: another router has counted these copies against their sender. */
+	bool unmetered;
 };
 
 BPF_PERCPU_ARRAY(counters, struct counters, PROTOCOLS *BACKENDS);
@@ -51,6 +54,7 @@ static __always_inline bool trip_resume(struct trip *trip, struct hook hook)
 
 	trip->hook = hook;
 	trip->sender = NULL;
+	trip->unmetered = false;
 	trip->pkt = current_packet();
 	if (!trip->pkt)
 		return false;

@@ -7,7 +7,8 @@
 #include "groups.h"
 #include "xcast_partition.h"
 
-static __always_inline bool xcast_has_list(struct hook hook, struct packet *pkt)
+/* An IPv6 packet's routing header has been read, if it has one. */
+static __always_inline bool xcast_matches(const struct packet *pkt)
 {
 	const struct xcast_settings *config = xcast_settings();
 
@@ -15,29 +16,14 @@ static __always_inline bool xcast_has_list(struct hook hook, struct packet *pkt)
 		return false;
 	if (pkt->ip.ipv4)
 		return pkt->ip.upper_header == config->ip_protocol;
-	return parse_routing_header(hook, pkt) && pkt->routing.type == config->routing_type;
+	return pkt->ip.upper_header == IPPROTO_ROUTING && pkt->routing.type == config->routing_type;
 }
 
-/* An IP-in-IP packet for this router is ours if it holds a list (section 11.1),
- * or if it is what X2U makes of an Xcast+ packet. Others belong to the kernel.
- */
-static __always_inline bool xcast_matches(struct hook hook, struct packet *pkt)
+/* What X2U makes of an Xcast+ packet. */
+static __always_inline bool xcast_matches_tunnel(const struct packet *pkt)
 {
-	struct ip *ip = &pkt->ip, *inner = &pkt->inner;
-
-	if (ip->upper_header == ip_in_ip(ip->ipv4)) {
-		if (is_ipv4_fragment(ip) || !is_own_address(&ip->dst) ||
-		    !parse_ip(hook, ip->ipv4, ip->upper_offset, inner))
-			return false;
-		if (address_is_routed_group(&inner->dst, ip->ipv4))
-			return address_equal(&inner->src, &ip->src);
-
-		/* RFC 6040: congestion in the tunnel shows in the packet. */
-		if ((ip->traffic_class & ECN_BITS) == ECN_BITS && (inner->traffic_class & ECN_BITS))
-			inner->traffic_class |= ECN_BITS;
-		*ip = *inner;
-	}
-	return xcast_has_list(hook, pkt);
+	return address_is_routed_group(&pkt->inner.dst, pkt->ip.ipv4) &&
+	       address_equal(&pkt->inner.src, &pkt->ip.src);
 }
 
 /* A notice is the packet itself, returned with the entries concerned marked. Its
@@ -129,7 +115,7 @@ static __always_inline enum outcome xcast_plan(struct trip *trip)
 			       OUTCOME_RATE_LIMITED;
 	if (READ_ONCE(x->for_this_router))
 		call_on_hook(xcast_to_multicast, trip->hook);
-	return READ_ONCE(trip->plan->count) ? OUTCOME_REPLICATED : OUTCOME_NO_LISTENERS;
+	return OUTCOME_REPLICATED;
 }
 
 /* No kernel answers a packet for a multicast address, so this tells the sender. */

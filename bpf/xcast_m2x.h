@@ -169,7 +169,7 @@ int tc_m2x_send_list(struct __sk_buff *skb)
 	if (!x || !tc_resume(&trip, skb) || !call_subprogram(tc_m2x_make_list, skb))
 		return OUTCOME_INTERNAL_ERROR;
 	call_subprogram(tc_xcast_partition, skb);
-	if (!find_sender(&trip) || !admit_copies(&trip))
+	if (!take_copies(&trip, &trip.pkt->ip.src))
 		return OUTCOME_RATE_LIMITED;
 
 	len = x->len;

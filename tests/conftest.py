@@ -9,7 +9,7 @@ from fanlab import builder
 from fanlab.topology import Topology, read_topology, shipped
 
 pytest.register_assert_rewrite("support")
-from support import xbed  # noqa: E402
+from support import sbed, xbed  # noqa: E402
 from support.multicast import Hosts  # noqa: E402
 from support.testbed import TOPOLOGY, Testbed  # noqa: E402 - after its asserts are rewritten
 
@@ -92,6 +92,11 @@ def make_xbed(make_lab):
     return lambda datapath="tc", **agent: xbed.XcastBed(
         make_lab(datapath=datapath, **xbed.fields(**agent)), datapath
     )
+
+
+@pytest.fixture(scope="module", name="sbed")
+def shared_source_multicast_bed(make_module_lab, datapath):
+    return sbed.SmBed(make_module_lab(datapath=datapath, **sbed.fields()), datapath)
 
 
 @pytest.fixture(params=[4, 6], ids="ipv{}".format)

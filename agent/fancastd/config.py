@@ -13,9 +13,10 @@ from fancastd.domain.settings import DomainSettings
 from fancastd.edge.settings import EdgeSettings
 from fancastd.meadcast import MeadcastSettings
 from fancastd.schema import InterfaceName, Ipv4, Ipv6, Prefixes, Section
+from fancastd.source_multicast.settings import SourceMulticastSettings
 from fancastd.xcast.settings import XcastSettings
 
-ProtocolName = Literal["meadcast", "xcast"]
+ProtocolName = Literal["meadcast", "xcast", "source-multicast"]
 Rate = Annotated[int, Field(ge=1, le=10**10)]
 
 
@@ -65,10 +66,15 @@ class Config(Section):
     # Each protocol has a section of its name.
     meadcast: MeadcastSettings = MeadcastSettings()
     xcast: XcastSettings = XcastSettings()
+    source_multicast: SourceMulticastSettings = SourceMulticastSettings()
 
     @property
     def has_edge(self) -> bool:
         return bool(self.edge.interfaces)
+
+    @property
+    def needs_loop(self) -> bool:
+        return self.has_edge or "source-multicast" in self.protocols
 
     @property
     def is_designated_router(self) -> bool:
@@ -79,7 +85,7 @@ class Config(Section):
     def ip_versions(self) -> list[int]:
         """Those that it replicates. MEADcast has no IPv4."""
         allowed = {prefix.version for prefix in self.allow.senders} or {6}
-        return sorted(allowed) if "xcast" in self.protocols or self.has_edge else [6]
+        return sorted(allowed) if self.has_edge or "xcast" in self.protocols else [6]
 
     def names(self, interface: str) -> bool:
         return any(fnmatch.fnmatchcase(interface, pattern) for pattern in self._patterns())
@@ -91,7 +97,11 @@ class Config(Section):
 
     def _patterns(self) -> list[str]:
         upstream = [self.edge.upstream] if self.edge.upstream else []
-        return list(dict.fromkeys([*self.interfaces, *self.edge.interfaces, *upstream]))
+        return list(
+            dict.fromkeys(
+                [*self.interfaces, *self.edge.interfaces, *upstream, *self.source_multicast.core]
+            )
+        )
 
     def warnings(self) -> list[str]:
         """What is valid, and still keeps this router from replicating."""
@@ -103,6 +113,12 @@ class Config(Section):
         found = [f"{key} is empty, so nothing is replicated" for key, v in empty.items() if not v]
         if self.edge.upstream and not self.has_edge:
             found.append("edge.interfaces is empty, so there is nothing to proxy")
+        if "source-multicast" in self.protocols:
+            needed = {
+                "domain.key_file": self.domain.key_file,
+                "source_multicast.routers": self.source_multicast.routers,
+            }
+            found += [f"source-multicast needs {key}" for key, value in needed.items() if not value]
         if "xcast" not in self.protocols:
             return found
         if not self.domain.key_file:

@@ -7,9 +7,11 @@ from typing import Any, Protocol
 
 from fancast.endpoint import Address
 from fancast.wire import ip, ipv4, ipv6, membership
+from fancast.wire.channel import Role
 from fancast.wire.ipv6 import MalformedError
 from fancastd.config import Config
 from fancastd.domain.domain import Domain
+from fancastd.domain.neighbours import ROLES
 from fancastd.domain.relays import Relays
 from fancastd.edge.edge import Edge
 from fancastd.edge.filters import Filter
@@ -18,6 +20,7 @@ from fancastd.kernel.maps import RingBuffer
 from fancastd.kernel.objects import Objects
 from fancastd.messages import Outcome, RefusedError, Tally
 from fancastd.sockets import Datagram
+from fancastd.source_multicast.service import SourceMulticast
 from fancastd.timers import earliest
 from fancastd.view import LinkKey, View
 from fancastd.xcast.service import XcastPlus
@@ -27,7 +30,7 @@ _LEASE_RENEWAL = 1.0
 
 
 class Service(Protocol):
-    """A protocol that carries native multicast from edge to edge."""
+    """A protocol that has state in its routers."""
 
     def configure(self, config: Config, now: float) -> None: ...
 
@@ -44,12 +47,16 @@ class Service(Protocol):
     def restore(self, described: dict[str, Any], now: float) -> None: ...
 
 
-SERVICES: dict[str, Callable[[Objects, Domain, Edge, Tally], Service]] = {"xcast": XcastPlus}
+SERVICES: dict[str, Callable[[Objects, Domain, Edge, Tally], Service]] = {
+    "xcast": XcastPlus,
+    "source_multicast": SourceMulticast,
+}
 
 
 class ControlPlane:
     def __init__(self, objects: Objects, domain: Domain, void_caches: Callable[[], None]) -> None:
         self.domain = domain
+        domain.void_caches = void_caches
         self.edge = Edge(random.Random())
         self.ring = RingBuffer(objects.maps["messages"])
         self._maps = objects.maps
@@ -61,7 +68,7 @@ class ControlPlane:
         }
         self._holds_elections = False
 
-    def configure(self, config: Config, view: View, loop_ifindex: int, now: float) -> None:
+    def configure(self, config: Config, view: View, now: float) -> None:
         self.domain.view = view
         self.edge.configure(config.edge, view, now)
         self._holds_elections = config.is_designated_router
@@ -69,13 +76,13 @@ class ControlPlane:
             config.domain,
             view,
             now,
-            takes_xcast="xcast" in config.protocols,
+            takes=Role(sum(role for name, role in ROLES.items() if name in config.protocols)),
             candidacies=self.edge.links if self._holds_elections else (),
         )
         self._relays.configure(config.domain)
         groups = (*ip.ALL_ROUTERS.values(), config.xcast.ipv4_group, config.xcast.ipv6_group)
         self.domain.open_filters(groups)
-        self._tables.write_settings(self.edge, loop_ifindex)
+        self._tables.write_settings(self.edge)
         port = config.domain.port if config.domain.key_file else 0
         self._maps["control_config"][0] = port.to_bytes(2)
         for service in self._services.values():
@@ -83,7 +90,8 @@ class ControlPlane:
 
     def deadline(self) -> float | None:
         times = (service.deadline() for service in self._services.values())
-        return earliest((self.edge.deadline(), self.domain.neighbours.deadline(), *times))
+        domain = (self.domain.neighbours.deadline(), self.domain.paths.deadline())
+        return earliest((self.edge.deadline(), *domain, *times))
 
     def turn(self, now: float) -> None:
         """Takes in what has arrived, and does what is due."""
@@ -103,12 +111,17 @@ class ControlPlane:
         kind = _kind_of(data)
         try:
             packet = ip.Packet.unpack(data)
-            if not membership.is_membership(packet):
+            if packet.protocol == ipv6.IP_IN_IP:
+                packet = ip.Packet.unpack(packet.payload)
+            if handler := self.domain.packet_handlers.get(packet.protocol):
+                outcome = str(handler(ifindex, packet, now))
+            elif membership.is_membership(packet):
+                outcome = str(self.edge.receive(ifindex, packet, now))
+            else:
                 # The tag covers what the UDP checksum would, and that may be unfinished.
                 payload = packet.payload[ipv6.UDP_HEADER_LEN :]
                 self.domain.receive(Datagram(ifindex, *packet[:2], payload), now)
                 return
-            outcome = str(self.edge.receive(ifindex, packet, now))
         except (MalformedError, RefusedError) as error:
             outcome = error.reason
         self._tally.count(kind, outcome)
@@ -162,4 +175,5 @@ def _kind_of(data: bytes) -> str:
     """For a packet that may not unpack. The programs pass only these, and UDP."""
     if data[0] >> 4 == 4:
         return "igmp" if data[9] == ipv4.IGMP else "unknown"
-    return "unknown" if data[6] == ipv6.UDP else "mld"
+    kinds = {ipv6.UDP: "unknown", ipv6.ROUTING: "operation", ipv6.IP_IN_IP: "operation"}
+    return kinds.get(data[6], "mld")

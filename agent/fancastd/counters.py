@@ -35,7 +35,9 @@ def read_counters(objects: Objects, carried: Iterable[Counter] = ()) -> list[Cou
                 for index, name in image.names(*enumeration).items():
                     tallies = [getattr(cpu, table)[index] for cpu in cpus]
                     totals = sum(t.packets for t in tallies), sum(t.bytes for t in tallies)
-                    counters.append(Counter(table, protocol, backend, name, *totals))
+                    counters.append(
+                        Counter(table, protocol.replace("_", "-"), backend, name, *totals)
+                    )
     return _merged(counters)
 
 

@@ -26,6 +26,7 @@ from fancastd.metrics import MetricsServer, RouterCollector
 from fancastd.policy import programs
 from fancastd.records import Records
 from fancastd.router import Router
+from fancastd.source_multicast.tables import STATE_MAPS
 from fancastd.state import Generation, State
 from fancastd.timers import earliest
 
@@ -85,6 +86,8 @@ class Daemon:
             else Generation(self._state.stage(image, programs(self._config)), [])
         )
 
+        if old and not same:
+            new.objects.adopt(old.objects, STATE_MAPS)
         self._router = Router(self._netlink, new.objects, self._domain, self._state.directory)
         self._records = Records(self._state, self._router.control)
         self._router.policy.apply(self._config)

@@ -3,7 +3,7 @@
 import contextlib
 
 from fancast.errors import FancastError
-from fancastd.edge.devices import Devices, is_loop
+from fancastd.devices import Devices, is_loop
 from fancastd.kernel.hooks import HookError, Xdp, tc_hook
 from fancastd.kernel.netlink import Netlink
 from fancastd.state import State

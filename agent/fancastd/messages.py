@@ -4,7 +4,17 @@ import enum
 from collections import Counter
 from typing import Any
 
-KINDS = ("igmp", "mld", "hello", "probe", "probe_answer", "request", "reply", "unknown")
+KINDS = (
+    "igmp",
+    "mld",
+    "hello",
+    "probe",
+    "probe_answer",
+    "request",
+    "reply",
+    "operation",
+    "unknown",
+)
 
 
 class Outcome(enum.StrEnum):
@@ -29,6 +39,11 @@ class Outcome(enum.StrEnum):
     SOURCE_REQUIRED = enum.auto()
     ROUTER_DENIED = enum.auto()
     NOT_SOURCES_ROUTER = enum.auto()
+    SENDER_DENIED = enum.auto()
+    RECEIVER_DENIED = enum.auto()
+    WRONG_MARK = enum.auto()
+    UNKNOWN_SESSION = enum.auto()
+    IDENTIFIER_IN_USE = enum.auto()
     GROUP_LIMIT = enum.auto()
     SOURCE_LIMIT = enum.auto()
     TABLE_FULL = enum.auto()

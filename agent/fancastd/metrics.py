@@ -66,7 +66,14 @@ class RouterCollector(Collector):
             ports.add_metric((port["name"], port["ingress"], port["egress"]), 1)
             if device := devices.get(port["name"]):
                 drops.add_metric((port["name"],), device.dropped)
-        yield from (ports, drops, _messages(status), *_edge(status), *_domain(status))
+        yield from (
+            ports,
+            drops,
+            _messages(status),
+            *_edge(status),
+            *_domain(status),
+            _sessions(status),
+        )
 
         build = GaugeMetricFamily("fancast_build_info", "The agent's release.", labels=("version",))
         build.add_metric((__version__,), 1)
@@ -112,6 +119,14 @@ def _domain(status: dict[str, Any]) -> Iterator[Metric]:
     yield gauge("fancast_xcast_requests", "This router's registrations.", "state", states)
     held = sum(len(channel["routers"]) for channel in xcast.get("registered", ()))
     yield GaugeMetricFamily("fancast_xcast_registered", "Other routers' registrations here.", held)
+
+
+def _sessions(status: dict[str, Any]) -> Metric:
+    text = "Source-multicast sessions that this router holds, by its role in them."
+    family = GaugeMetricFamily("fancast_status_tuples", text, labels=("role",))
+    for role in ("scr", "acr"):
+        family.add_metric((role,), status.get("source_multicast", {}).get(f"{role}_count", 0))
+    return family
 
 
 class MetricsServer:

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from ipaddress import IPv4Network
-from typing import get_args
 
 from fancast.endpoint import Address
 from fancast.wire import ip
-from fancastd.config import Config, ProtocolName
+from fancastd.config import Config
 from fancastd.kernel.keys import mapped, prefix_key, set_address, unmapped
 from fancastd.kernel.objects import Objects
 
@@ -16,14 +15,17 @@ NANOSECONDS = 10**9
 _NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 
+_AFTER_LOOP = {"edge": "tc_looped_edge", "source_multicast": "tc_source_multicast"}
+
+
 def programs(config: Config) -> list[str]:
     """Those that a configuration runs."""
     hooks = ("tc",) if config.datapath == "tc" else ("tc", "xdp")
     found = [f"fancast_{hook}" for hook in hooks]
-    found += [f"{hook}_{protocol}" for protocol in config.protocols for hook in hooks]
-    found += ["egress_rewrite"] * ("xdp" in hooks)
+    found += [f"{hook}_{name.replace('-', '_')}" for name in config.protocols for hook in hooks]
+    found += ["egress_rewrite"] * ("xdp" in hooks) + ["fancast_tc_loop"] * config.needs_loop
     found += ["tc_control"] * bool(config.has_edge or config.domain.key_file)
-    return list(dict.fromkeys(found + ["tc_edge", "fancast_tc_loop"] * config.has_edge))
+    return list(dict.fromkeys(found + ["tc_edge", "tc_looped_edge"] * config.has_edge))
 
 
 class Policy:
@@ -61,15 +63,21 @@ class Policy:
 
     def _switch_programs(self, config: Config) -> None:
         wanted = programs(config)
-        for protocol in get_args(ProtocolName):
-            getattr(config, protocol).apply(self._objects)
+        config.meadcast.apply(self._objects)
+        config.xcast.apply(self._objects)
         for number, name in self._objects.image.names("protocol", "PROTOCOL_").items():
-            for hook in ("tc", "xdp"):
-                table = self._maps[f"{hook}_protocols"]
-                if f"{hook}_{name}" in wanted:
-                    table[number] = self._objects.programs[f"{hook}_{name}"]
+            entries = {"tc": f"tc_{name}", "xdp": f"xdp_{name}", "loop": _AFTER_LOOP.get(name)}
+            for entry, program in entries.items():
+                table = self._maps[f"{entry}_protocols"]
+                if program and program in wanted:
+                    table[number] = self._objects.programs[program]
                 else:
                     table.discard(number)
+
+    def set_loop(self, ifindex: int) -> None:
+        if self._settings.loop_ifindex != ifindex:
+            self._settings.loop_ifindex = ifindex
+            self.void_caches()
 
     def set_addresses(self, own: Iterable[Address], names: Mapping[int, Address]) -> None:
         table = self._maps["own_addresses"]

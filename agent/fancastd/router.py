@@ -10,8 +10,8 @@ from fancast.endpoint import Address
 from fancast.wire import ip
 from fancastd.config import Config
 from fancastd.control import ControlPlane
+from fancastd.devices import Devices, is_loop
 from fancastd.domain.domain import Domain
-from fancastd.edge.devices import Devices, is_loop
 from fancastd.kernel import machine
 from fancastd.kernel.keys import unmapped
 from fancastd.kernel.netlink import Assigned, Link, Netlink
@@ -47,10 +47,11 @@ class Router:
         links = [link for link in every_link if not is_loop(link)]
         view = self._view(config, links, assigned)
         self.policy.set_addresses(filter(ip.is_routable, view.addresses), view.names)
-        loop = self._devices.ensure_loop(every_link) if config.has_edge else 0
+        loop = self._devices.ensure_loop(every_link) if config.needs_loop else 0
+        self.policy.set_loop(loop)
 
         now = time.monotonic()
-        self.control.configure(config, view, loop, now)
+        self.control.configure(config, view, now)
         restore(now)
         self.control.write_tables(now)
         ports = self._ports.reconcile(config, links)

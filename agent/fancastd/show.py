@@ -91,10 +91,13 @@ def render(status: dict[str, Any]) -> str:
 
 def _control_tables(status: dict[str, Any]) -> dict[tuple[str, ...], list[tuple[object, ...]]]:
     edge, xcast = status.get("edge", ()), status.get("xcast", {})
-    roles = ("xcast", "candidate", "designated")
+    sessions, roles = (
+        status.get("source_multicast", {}),
+        ("xcast", "bier", "candidate", "designated"),
+    )
     return {
         ("NEIGHBOUR", "INTERFACE", "ROUTER", "ROLES"): [
-            (n["address"], n["interface"], n["router"], ", ".join(r for r in roles if n[r]))
+            (n["address"], n["interface"], n["router"], ", ".join(r for r in roles if n.get(r)))
             for n in status.get("neighbours", ())
         ],
         ("TUNNEL TO", "STATE"): [
@@ -129,6 +132,18 @@ def _control_tables(status: dict[str, Any]) -> dict[tuple[str, ...], list[tuple[
             (_channel(channel), _some(channel["routers"]))
             for channel in xcast.get("registered", ())
         ],
+        ("BFR-IDS", "NEIGHBOUR", "INTERFACE", "TOWARDS"): [
+            (_some(entry["bfr_ids"]), entry["kind"], entry["interface"], entry["towards"])
+            for entry in sessions.get("bift", ())
+        ],
+        (f"SCR TUPLE (OF {sessions.get('scr_count', 0):,})", "SENDER", "ACRS"): [
+            (entry["identifier"], entry["sender"], _some(entry["acrs"]))
+            for entry in sessions.get("scr", ())
+        ],
+        (f"ACR TUPLE (OF {sessions.get('acr_count', 0):,})", "SENDER", "RECEIVERS"): [
+            (entry["identifier"], entry["sender"], entry["receivers"])
+            for entry in sessions.get("acr", ())
+        ],
     }
 
 
@@ -142,5 +157,7 @@ def _filter(group: dict[str, Any]) -> str:
     return f"all but {_some(group['sources'])}" if group["sources"] else "all"
 
 
-def _some(addresses: list[str]) -> str:
-    return ", ".join(addresses[:3]) + (f" and {len(addresses) - 3:,} more" * (len(addresses) > 3))
+def _some(addresses: list[object]) -> str:
+    return ", ".join(map(str, addresses[:3])) + (
+        f" and {len(addresses) - 3:,} more" * (len(addresses) > 3)
+    )

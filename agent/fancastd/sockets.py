@@ -11,6 +11,7 @@ from fancast import sockets
 from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
 from fancast.wire import ip
+from fancastd.devices import LOOP_IN
 from fancastd.view import Interface
 
 _SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP = 263, 1, 2
@@ -48,6 +49,25 @@ class LinkSocket:
             with contextlib.suppress(OSError):  # the link has gone
                 self._socket.setsockopt(_SOL_PACKET, option, struct.pack("iHH8s", index, 0, 6, mac))
         self._joined = wanted
+
+
+class RoutedSocket:
+    """Sends whole IPv6 packets: by the kernel's routes, or into the programs through the loop."""
+
+    def __init__(self) -> None:
+        self._routed = socket.socket(socket.AF_INET6, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._looped = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
+        for sock in (self._routed, self._looped):
+            sock.setblocking(False)
+            sockets.enlarge(sock, socket.SO_SNDBUF)
+
+    def send(self, packet: bytes, to: IPv6Address) -> None:
+        self._routed.sendto(packet, (str(to), 0))
+
+    def feed_loop(self, packet: bytes, ifindex: int) -> None:
+        """The programs take it as if it had come in by that interface."""
+        self._looped.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, ifindex)
+        self._looped.sendto(packet, (LOOP_IN, ip.ETHERTYPE[6], 0, 0, bytes(6)))
 
 
 class Datagram(NamedTuple):

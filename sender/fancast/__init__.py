@@ -2,6 +2,7 @@
 
 from fancast.endpoint import Endpoint
 from fancast.errors import FancastError, InputError
+from fancast.member import Receiver
 from fancast.receivers import read_receivers
 from fancast.scheme import Branch, Tree
 from fancast.sender import Sender, Statistics
@@ -12,6 +13,7 @@ __all__ = [
     "Endpoint",
     "FancastError",
     "InputError",
+    "Receiver",
     "Sender",
     "Statistics",
     "Tree",

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from ipaddress import IPv6Address
 from typing import Any
 
 from scapy.error import Scapy_Exception
@@ -11,14 +12,19 @@ from scapy.packet import Packet
 from scapy.utils import PcapReader
 
 from fancast.errors import InputError
-from fancast.wire import ipv6, layers, meadcast, ports, xcast
+from fancast.source_multicast.explain import explain as explain_source_multicast
+from fancast.wire import ip, ipv6, layers, meadcast, ports, xcast
 from fancast.wire.ipv6 import IcmpType, MalformedError
 from fancast.wire.meadcast import Kind
+from fancast.wire.source_multicast import START
 from fancast.xcast.explain import explain as explain_xcast
 
 
 def explain(
-    path: str, routing_type: int, points: xcast.CodePoints = xcast.DEFAULTS
+    path: str,
+    routing_type: int,
+    points: xcast.CodePoints = xcast.DEFAULTS,
+    start: IPv6Address = START,
 ) -> Iterator[dict[str, Any] | None]:
     """A report for each packet in the file, or None where it is not ours."""
     layers.accept_routing_type(routing_type)
@@ -31,10 +37,12 @@ def explain(
     with reader:
         for frame in reader:
             found = _explain_frame(frame, routing_type) if IPv6 in frame else None
-            yield found or _explain_others(frame, points)
+            yield found or _explain_others(frame, points, start)
 
 
-def _explain_others(frame: Packet, points: xcast.CodePoints) -> dict[str, Any] | None:
+def _explain_others(
+    frame: Packet, points: xcast.CodePoints, start: IPv6Address
+) -> dict[str, Any] | None:
     packet = next((layer for layer in frame.iterpayloads() if type(layer) in (IP, IPv6)), None)
     if packet is None:
         return None
@@ -46,7 +54,18 @@ def _explain_others(frame: Packet, points: xcast.CodePoints) -> dict[str, Any] |
             "destination": packet.dst,
             "kind": kind,
         }
-    return explain_xcast(packet.original, points)
+    inside, tunnel = _leave_tunnel(packet.original)
+    found = explain_xcast(inside, points) or explain_source_multicast(inside, start)
+    return found and found | tunnel
+
+
+def _leave_tunnel(packet: bytes) -> tuple[bytes, dict[str, list[str]]]:
+    """One level only, as in a router."""
+    with contextlib.suppress(MalformedError):
+        outer, size = ip.unpack_header(packet)
+        if outer.next_header == ip.IP_IN_IP[outer.source.version]:
+            return packet[size:], {"tunnel": [str(outer.source), str(outer.destination)]}
+    return packet, {}
 
 
 def _explain_frame(frame: Packet, routing_type: int) -> dict[str, Any] | None:

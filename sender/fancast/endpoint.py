@@ -2,12 +2,14 @@
 
 import re
 import socket
-from ipaddress import IPv4Address, IPv6Address, ip_address
-from typing import NamedTuple
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from typing import Any, NamedTuple
 
 from fancast.errors import InputError
 
 Address = IPv4Address | IPv6Address
+
+MAX_PREFIX_SIZE = 256  # addresses
 
 _BRACKETED = re.compile(r"\[([^\]]*)\](?::(.*))?")
 _LABEL = r"\w(?:[\w-]*\w)?"
@@ -36,6 +38,13 @@ class Endpoint(NamedTuple):
         except OSError:
             raise InputError(f"{self.address} names an interface that does not exist") from None
         return (host, self.port, 0, scope)
+
+
+def from_sockaddr(sockaddr: tuple[Any, ...]) -> Endpoint:
+    """Of a dual-stack IPv6 socket."""
+    address = IPv6Address(sockaddr[0].partition("%")[0])
+    scoped = IPv6Address(f"{address}%{sockaddr[3]}") if sockaddr[3] else address
+    return Endpoint(address.ipv4_mapped or scoped, sockaddr[1])
 
 
 def resolve(host: str | Address) -> Address:
@@ -98,3 +107,18 @@ def receiver(host: str | Address, port: str | int) -> Endpoint:
     if address.is_multicast or address.is_unspecified or address == IPv4Address(2**32 - 1):
         raise InputError(f"{address} is not one host's address: list each receiver by its own")
     return Endpoint(address, number)
+
+
+def parse_prefix(text: str) -> IPv4Network | IPv6Network:
+    try:
+        return ip_network(str(text).strip())
+    except ValueError as error:
+        raise InputError(f"{text!r} is not a prefix: {error}") from None
+
+
+def prefix_members(text: str, port: str | int) -> list[Endpoint]:
+    """All but a subnet's own address and its broadcast address, where it has room for those."""
+    prefix = parse_prefix(text)
+    if prefix.num_addresses > MAX_PREFIX_SIZE:
+        raise InputError(f"{prefix} has more than {MAX_PREFIX_SIZE} addresses: use a longer prefix")
+    return [receiver(address, port) for address in prefix.hosts()]

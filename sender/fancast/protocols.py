@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from fancast import meadcast, xcast
+from fancast import meadcast, source_multicast, xcast
 from fancast.scheme import Host, Scheme
 
 SCHEMES: dict[str, Callable[[Host, dict[str, Any]], Scheme]] = {
     "meadcast": meadcast.create,
     "xcast": xcast.create,
+    "source-multicast": source_multicast.create,
 }

@@ -1,5 +1,8 @@
 """Asks the kernel how this host would reach an address. Nothing is sent."""
 
+import contextlib
+import fcntl
+import os
 import socket
 import struct
 from collections.abc import Iterator
@@ -12,6 +15,7 @@ from fancast.sockets import bound_udp
 from fancast.wire import ip
 
 _PATH_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
+_SIOCGIFHWADDR = 0x8927
 _FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 _MESSAGE = struct.Struct("IHH8xBBB9x")  # struct nlmsghdr, and struct rtmsg
@@ -51,6 +55,20 @@ def next_hop(local: Endpoint, destination: Address) -> NextHop | None:
     if gateway.is_link_local and not isinstance(gateway, IPv4Address):
         gateway = IPv6Address(f"{gateway}%{struct.unpack('I', answer[_RTA_OIF])[0]}")
     return NextHop(source, mtu, gateway)
+
+
+def interface_to(local: Endpoint, destination: Address) -> int | None:
+    found = path(local, destination)
+    answer = _ask(found[0], destination) if found else {}
+    return int(struct.unpack("I", answer[_RTA_OIF])[0]) if _RTA_OIF in answer else None
+
+
+def mac(local: Endpoint, destination: Address) -> bytes:
+    """Zeroes if the interface towards the address has none."""
+    with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+        name = socket.if_indextoname(interface_to(local, destination) or 0)
+        return fcntl.ioctl(sock, _SIOCGIFHWADDR, struct.pack("40s", os.fsencode(name)))[18:24]
+    return bytes(6)
 
 
 def _ask(source: Address, destination: Address) -> dict[int, bytes]:

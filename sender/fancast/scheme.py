@@ -1,5 +1,6 @@
 """What a protocol gives the sender. A scheme does no I/O, and is told the time."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
@@ -34,6 +35,8 @@ class Host:
     hop_limit: int = 64
     traffic_class: int = 0
     next_hop: Callable[[Address], NextHop | None] = lambda _: None
+    mac: Callable[[Address], bytes] = lambda _: bytes(6)  # of the interface towards an address
+    clock: Callable[[], float] = time.time
 
 
 class Incoming(NamedTuple):
@@ -140,3 +143,11 @@ class Scheme(Protocol):
     def layout(self, size: int) -> Layout: ...
 
     def tree(self) -> Tree: ...
+
+    def lingers(self, member: Endpoint) -> bool:
+        """Whether routers still copy to a member that has been removed."""
+        return False
+
+    def farewell(self) -> list[Outgoing]:
+        """What to send when the sender closes."""
+        return []

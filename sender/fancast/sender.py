@@ -10,13 +10,15 @@ import selectors
 import socket
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 from fancast import routes, sockets
-from fancast.endpoint import Address, Endpoint, parse_port, receiver, resolve
+from fancast.doorman import Doorman, Rules
+from fancast.endpoint import Address, Endpoint, parse_port, prefix_members, receiver, resolve
 from fancast.errors import FancastError, InputError, check_range
 from fancast.protocols import SCHEMES
-from fancast.scheme import Host, Layout, Tree
+from fancast.scheme import Host, Layout, Outgoing, Tree
 from fancast.sockets import Sockaddr
 from fancast.wire.ip import Template, fragments
 from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, ones_complement_sum
@@ -24,6 +26,7 @@ from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, ones_complement_sum
 log = logging.getLogger("fancast")
 
 _CACHED_SIZES = 4096
+_REMOVAL_PATIENCE = 3.0
 
 
 @dataclasses.dataclass
@@ -56,12 +59,17 @@ class Sender:
         source: tuple[str | Address, int] = ("::", 0),
         hop_limit: int = 64,
         dscp: int = 0,
+        on_join: Callable[[Endpoint], bool] | None = None,
+        on_leave: Callable[[Endpoint], object] | None = None,
+        liveness_interval: float | None = None,
+        liveness_misses: int = 3,
         **options: Any,
     ) -> None:
         if protocol not in SCHEMES:
             raise InputError(f"unknown protocol {protocol!r}: choose from {', '.join(SCHEMES)}")
         check_range("hop_limit", hop_limit, 1, 255)
         check_range("dscp", dscp, 0, 63)
+        rules = Rules(on_join, on_leave, liveness_interval, liveness_misses)
         local = Endpoint(resolve(source[0]), parse_port(source[1], lowest=0))
 
         self._changed = threading.Condition()
@@ -84,9 +92,12 @@ class Sender:
                 hop_limit,
                 dscp << 2,
                 functools.partial(routes.next_hop, local),
+                functools.partial(routes.mac, local),
             )
             self._scheme = SCHEMES[protocol](host, options)
             self._raw = self._start(local, stack)
+            if rules != Rules() or protocol == "source-multicast":
+                stack.callback(Doorman(self, self._udp, rules).close)
             self._resources = stack.pop_all()
 
     def _start(self, local: Endpoint, stack: contextlib.ExitStack) -> sockets.RawSockets | None:
@@ -140,14 +151,37 @@ class Sender:
                 self._wake()
 
     def remove(self, address: str | Address, port: int) -> None:
-        """No later send() reaches this member. Removing a stranger does nothing."""
-        member = receiver(address, port)
+        """No later send() reaches this member. Removing a stranger does nothing.
+
+        Where routers hold the members, it waits for their word, for a few seconds at most.
+        """
+        self._remove([receiver(address, port)])
+
+    def add_prefix(self, prefix: str, port: int) -> None:
+        """Adds every host address of a prefix, which may hold up to 256."""
+        for member in prefix_members(prefix, port):
+            self.add(*member)
+
+    def remove_prefix(self, prefix: str, port: int) -> None:
+        self._remove(prefix_members(prefix, port))
+
+    def __contains__(self, member: Endpoint) -> bool:
+        return member in self._members
+
+    def _remove(self, members: list[Endpoint]) -> None:
         with self._changed:
             self._check_open()
-            if self._members.pop(member, None):
-                self._scheme.remove(member, time.monotonic())
-                self._follow_scheme()
-                self._wake()
+            for member in members:
+                if self._members.pop(member, None):
+                    self._scheme.remove(member, time.monotonic())
+            self._follow_scheme()
+            self._wake()
+
+            def are_gone() -> bool:
+                lingering = filter(self._scheme.lingers, members)
+                return self._closed or all(member in self._members for member in lingering)
+
+            self._changed.wait_for(are_gone, _REMOVAL_PATIENCE)
 
     def wait_ready(self, timeout: float | None = None) -> bool:
         """Waits until discovery has finished for every member. False if the time ran out."""
@@ -272,6 +306,9 @@ class Sender:
                 selector.select(self._turn(raw))
                 with contextlib.suppress(BlockingIOError):
                     os.eventfd_read(self._doorbell)
+        with self._changed:
+            farewell = self._scheme.farewell()
+        self._send_control(raw, farewell)
 
     def _turn(self, raw: sockets.RawSockets) -> float | None:
         """One round of control traffic. Returns how long nothing more is due."""
@@ -283,10 +320,13 @@ class Sender:
             outgoing = self._scheme.poll(now)
             deadline = self._scheme.deadline()
             self._follow_scheme()
+        self._send_control(raw, outgoing)
+        return None if deadline is None else max(0.0, deadline - time.monotonic())
+
+    def _send_control(self, raw: sockets.RawSockets, outgoing: list[Outgoing]) -> None:
         with self._wire if outgoing else contextlib.nullcontext():
             for destination, data in outgoing:
                 # A request that cannot leave is as good as lost, and schemes expect loss.
                 with contextlib.suppress(OSError):
                     sock, sockaddr = raw.way_to(destination)
                     sock.sendto(data, socket.MSG_DONTWAIT, sockaddr)
-        return None if deadline is None else max(0.0, deadline - time.monotonic())

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fancast.wire.channel import Channel, Registration
+from fancast.wire.channel import Channel, Registration, Role
 from fancastd.domain.neighbours import Neighbours
 from fancastd.domain.paths import Paths
 from fancastd.domain.settings import DomainSettings
@@ -31,7 +31,7 @@ class Lan:
         agent = self.agents[number] = Neighbours()
         view = View({1: port}, frozenset(), {4: address.ip})
         agent.configure(
-            DomainSettings(key_file="k"), view, self.now, takes_xcast=True, candidacies=[LINK]
+            DomainSettings(key_file="k"), view, self.now, takes=Role.XCAST, candidacies=[LINK]
         )
 
     def run(self, seconds):
@@ -95,7 +95,7 @@ def run_paths(paths, now, seconds, largest):
 def test_a_path_mtu_rises_only_with_an_answer_and_falls_with_the_kernels():
     kernel = {R1: 1500}
     paths = Paths(kernel.get)
-    paths.watch([R1], 0)
+    paths.watch("xcast", [R1], 0)
     now = run_paths(paths, 0, 0.01, largest=1400)
     assert paths[R1] == 576
     kernel[R1] = 1400  # the probe drew an ICMP error

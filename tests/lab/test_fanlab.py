@@ -183,9 +183,14 @@ def test_the_benchmark_runs_every_method(name):
     """Its figures are not judged here."""
     report = commands.report("fanlab", "bench", "--rounds", 1, "--seconds", 0.02)
     costs = report["ns_per_copy"]
-    for protocol, hook in itertools.product(("meadcast", "xcast"), ("tc", "xdp")):
+    for protocol, hook in itertools.product(
+        ("meadcast", "xcast", "source-multicast"), ("tc", "xdp")
+    ):
         baselines = {"sendmmsg": "sendmmsg", "bridge": "bridge", "bare": f"bare-{hook}"}
         own = costs[f"{protocol}-{hook}"]
         expected = {key: costs[method] / own for key, method in baselines.items()}
         assert report["ratios"][protocol][hook] == expected
         assert report["share_on_own_hook"][f"{protocol}-{hook}"] > 0
+    transit = {h: costs["ipv6-forwarding"] / costs[f"bier-transit-{h}"] for h in ("tc", "xdp")}
+    assert report["bier_transit"]["one by one"] == transit
+    assert report["set_up"]["members"] == 1000

@@ -27,19 +27,6 @@ def stream_of(lab, version, *hosts, **options):
     return Stream(lab, *hosts, protocol="xcast", version=version, **options)
 
 
-def until_whole(stream, size=200):
-    """Sends until the sender has adapted, and returns how many packets a datagram then takes."""
-
-    def arrives():
-        stream.restart()
-        stream.send(1, size)
-        return stream.audience.all_have(1)
-
-    wait_until(arrives, "a datagram to reach everyone")
-    stream.restart()
-    return stream.packets_for_one(size)
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_random_topologies(make_lab, datapath, seed):
     rng = random.Random(seed + 10)
@@ -128,7 +115,7 @@ def test_the_first_router_is_detached_and_comes_back(make_lab, datapath, version
     lab = make_lab(datapath=datapath, **XCAST)
     with stream_of(lab, version, **QUICK) as stream:
         lab.agent("r0").detach()
-        assert until_whole(stream) == (0, 8)
+        assert stream.until_whole() == (0, 8)
         with stream.flowing():
             lab.agent("r0").start()
             wait_until(lambda: routers.counts(lab, "r1", "packets")["replicated"], "the lists")
@@ -151,7 +138,7 @@ def test_what_a_router_further_on_refuses_goes_by_unicast(make_lab, version, key
     with stream_of(lab, version) as stream:
         stream.send_and_check(2)
         routers.reconfigure(lab.agent("r2"), allow={key: []})
-        assert until_whole(stream) == (1, 4)
+        assert stream.until_whole() == (1, 4)
 
     # A probe finds it before any data is lost, at first and at each new try.
     def probes():

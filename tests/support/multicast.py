@@ -3,13 +3,13 @@
 import contextlib
 import socket
 import struct
-import threading
 from ipaddress import ip_address
 
 from fancast import FancastError, sockets
 from fancastd import show
 from fanlab.traffic import numbered, one_core
 from fanlab.waiting import wait_until
+from support.streams import Flow
 
 PORT = 5004
 GROUPS = {4: "239.129.2.3", 6: "ff15::1:2:3"}
@@ -73,7 +73,7 @@ class Listener:
         self.socket.close()
 
 
-class Source:
+class Source(Flow):
     def __init__(self, lab, node, group, ttl=32):
         self.node, self.group, self.sent = node, group, []
         family, level = _FAMILIES[ip_address(group).version]
@@ -126,31 +126,8 @@ class Source:
             self.send(1, size)
             self.check(*listeners)
 
-    @contextlib.contextmanager
     def flowing(self, listeners, sizes=(200,)):
-        """Sends in the background, 500 datagrams a second at most, and for a minute at most."""
-        stop = threading.Event()
-
-        def flow():
-            for number in range(30_000):
-                if stop.wait(0.002):
-                    return
-                self.send(1, sizes[number % len(sizes)])
-                for listener in listeners:
-                    listener.read()
-
-        thread = threading.Thread(target=flow)
-        thread.start()
-        try:
-            yield
-            self.wait_for_more()
-        finally:
-            stop.set()
-            thread.join()
-
-    def wait_for_more(self, count=20):
-        target = len(self.sent) + count
-        wait_until(lambda: len(self.sent) >= target, "the stream to go on")
+        return self._in_background(lambda n: self.send(1, sizes[n % len(sizes)]), listeners)
 
     def close(self):
         self.socket.close()

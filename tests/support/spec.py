@@ -146,9 +146,10 @@ def destination_of(packet):
 
 
 def group_mac(packet):
-    """RFC 1112 and RFC 2464. None unless the packet is for a group that is not Xcast's own."""
+    """RFC 1112 and RFC 2464. None unless the packet is for a group, and has no header of ours."""
     group = destination_of(packet)
-    if not group.is_multicast or str(group) in ("224.0.0.254", "ff02::114"):
+    has_srh = group.version == 6 and packet[6] == 43
+    if not group.is_multicast or has_srh or str(group) in ("224.0.0.254", "ff02::114"):
         return None
     if group.version == 4:
         return bytes([1, 0, 0x5E, group.packed[1] & 0x7F]) + group.packed[2:]

@@ -8,7 +8,36 @@ from fanlab.traffic import Audience, numbered, one_core
 from fanlab.waiting import wait_until
 
 
-class Stream(contextlib.ExitStack):
+class Flow:
+    """Sends in the background, 500 datagrams a second at most, and for a minute at most."""
+
+    @contextlib.contextmanager
+    def _in_background(self, send, readers):
+        stop = threading.Event()
+
+        def flow():
+            for number in range(30_000):
+                if stop.wait(0.002):
+                    return
+                send(number)
+                for reader in readers:
+                    reader.read()
+
+        thread = threading.Thread(target=flow)
+        thread.start()
+        try:
+            yield
+            self.wait_for_more()
+        finally:
+            stop.set()
+            thread.join()
+
+    def wait_for_more(self, count=20):
+        target = len(self.sent) + count
+        wait_until(lambda: len(self.sent) >= target, "the stream to go on")
+
+
+class Stream(contextlib.ExitStack, Flow):
     """Numbered datagrams from s to some hosts."""
 
     def __init__(self, lab, hosts=None, *, ready=True, version=6, **options):
@@ -38,11 +67,16 @@ class Stream(contextlib.ExitStack):
             self.send(1, size)
             self.check()
 
-    def check(self):
+    def check(self, order=list):
         with contextlib.suppress(fancast.FancastError):  # the assertion says more
             wait_until(lambda: self.audience.all_have(len(self.sent)), "delivery", timeout=5)
         for receiver in self.audience:
-            assert receiver.read() == self.sent, receiver.node
+            assert order(receiver.read()) == order(self.sent), receiver.node
+
+    def check_in_any_order(self):
+        """A datagram that takes a new way may pass the one before it."""
+        self.check(sorted)
+        self.restart()
 
     def restart(self):
         """Forgets what was sent and received so far."""
@@ -59,6 +93,18 @@ class Stream(contextlib.ExitStack):
             after.unicast_packets - before.unicast_packets,
         )
 
+    def until_whole(self, size=200):
+        """Sends until the sender has adapted. Returns how many packets a datagram then takes."""
+
+        def arrives():
+            self.restart()
+            self.send(1, size)
+            return self.audience.all_have(1)
+
+        wait_until(arrives, "a datagram to reach everyone")
+        self.restart()
+        return self.packets_for_one(size)
+
     def tree(self):
         """As nested dictionaries: each router's name leads to what is behind it."""
         names = {self.lab.ip(name, v): name for name in self.lab.nodes for v in (4, 6)}
@@ -69,28 +115,5 @@ class Stream(contextlib.ExitStack):
 
         return describe(self.sender.tree())
 
-    @contextlib.contextmanager
     def flowing(self):
-        """Sends in the background, 500 datagrams a second at most, and for a minute at most."""
-        stop = threading.Event()
-
-        def flow():
-            for _ in range(30_000):
-                if stop.wait(0.002):
-                    return
-                self.send()
-                for receiver in self.audience:
-                    receiver.read()
-
-        thread = threading.Thread(target=flow)
-        thread.start()
-        try:
-            yield
-            self.wait_for_more()
-        finally:
-            stop.set()
-            thread.join()
-
-    def wait_for_more(self, count=20):
-        target = len(self.sent) + count
-        wait_until(lambda: len(self.sent) >= target, "the stream to go on")
+        return self._in_background(lambda _: self.send(), self.audience)

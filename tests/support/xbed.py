@@ -73,6 +73,8 @@ def fields(**agent):
 
 
 class XcastBed(Testbed):
+    roles = 1  # that its neighbours announce
+
     def __init__(self, lab, datapath):
         super().__init__(lab, datapath)
         self.key = (lab.directory / "domain.key").read_bytes().strip()
@@ -88,9 +90,9 @@ class XcastBed(Testbed):
         routers.hang_up(self.agent, "reloaded")
         for family in FAMILIES:
             for host in "ab":
-                self.announce(family, host)
+                self.announce(family, host, self.roles)
             end = family.tunnel_end
-            body = xspec.hello(1, 3600, bytes(6), end)
+            body = xspec.hello(self.roles, 3600, bytes(6), end)
             self.tell("c", xspec.message(self.key, xspec.HELLO, body, end, family.router))
 
     def report(self):

@@ -1,10 +1,12 @@
 """Each agent's configuration, from its place in the topology."""
 
+import functools
 import secrets
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
+from fancast.wire.source_multicast import MAX_BFR_ID
 from fanlab.agent import Agent
 from fanlab.blueprint import IPV4_RANGE, IPV6_RANGE, Blueprint
 
@@ -13,6 +15,7 @@ class Configurations:
     def __init__(self, blueprint: Blueprint, datapath: str, directory: Path) -> None:
         self.topology = topology = blueprint.topology
         self.has_domain = topology.protocol != "meadcast"
+        self.has_edge = topology.protocol == "xcast"
         self._blueprint = blueprint
         self._datapath = datapath
         self._key_file = directory / "domain.key"
@@ -48,6 +51,39 @@ class Configurations:
         return config
 
     def _of_member(self, router: str) -> dict[str, Any]:
+        tunnels = self._tunnels(router) if self.topology.tunnels else []
+        domain = {"domain": {"key_file": str(self._key_file), "tunnels": tunnels}}
+        return domain | (self._xcast(router) if self.has_edge else self._source_multicast(router))
+
+    def _source_multicast(self, router: str) -> dict[str, Any]:
+        routers, ends = set(self.topology.routers), self._blueprint.nodes[router].interfaces
+        core = [
+            end.name
+            for link, end in ends.items()
+            if len(routers & set(self.topology.links[link])) > 1
+        ]
+        return {"source_multicast": {"core": core, "routers": self._bier_routers}}
+
+    @functools.cached_property
+    def _bier_routers(self) -> list[dict[str, Any]]:
+        """A link with hosts belongs to the nearest agent. BFR-ids follow the routers' order."""
+        nodes = self._blueprint.nodes
+        prefixes: dict[str, list[str]] = defaultdict(list)
+        for link in sorted(self._edge_links):
+            distances = {name: len(nodes[name].paths[link]) for name in self._members}
+            prefixes[min(distances, key=distances.__getitem__)] += map(
+                str, self._blueprint.networks(link)
+            )
+        acrs = [name for name in self._members if name in prefixes][:MAX_BFR_ID]
+        numbered = {
+            name: {"bfr_id": n, "prefixes": prefixes[name]} for n, name in enumerate(acrs, 1)
+        }
+        return [
+            {"address": str(nodes[name].addresses[0].ip), **numbered.get(name, {})}
+            for name in self._members
+        ]
+
+    def _xcast(self, router: str) -> dict[str, Any]:
         nodes = self._blueprint.nodes
         proxied = [
             str(network)
@@ -58,9 +94,7 @@ class Configurations:
             for network in self._blueprint.networks(link)
         ]
         sources = [name for name in self._members if self._edge_ports(name)]
-        tunnels = self._tunnels(router) if self.topology.tunnels else []
         return {
-            "domain": {"key_file": str(self._key_file), "tunnels": tunnels},
             "edge": {"interfaces": self._edge_ports(router), "proxied": proxied},
             "xcast": {"source_routers": [str(a.ip) for n in sources for a in nodes[n].addresses]},
         }
@@ -73,7 +107,7 @@ class Configurations:
     def _has_shared_edge_link(self) -> bool:
         links = (self.topology.links[number] for number in self._edge_links)
         routers = set(self.topology.routers) - set(self.topology.proxies)
-        return self.has_domain and any(len(routers & set(link)) > 1 for link in links)
+        return self.has_edge and any(len(routers & set(link)) > 1 for link in links)
 
     def _tunnels(self, router: str) -> list[dict[str, Any]]:
         """Where the next hop is plain, to the first member of the domain on the way."""

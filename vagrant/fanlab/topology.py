@@ -102,8 +102,8 @@ class Topology(Section):
         for name in self.proxies:
             if name not in self.capable:
                 raise ValueError(f"proxies: {name!r} is not among the routers that run an agent")
-            if self.protocol == "meadcast":
-                raise ValueError("proxies: meadcast has no multicast edge")
+            if self.protocol != "xcast":
+                raise ValueError(f"proxies: {self.protocol} has no multicast edge")
 
     def _check_links(self) -> None:
         nodes = set(self.nodes)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fancast import routes
 from fancast.endpoint import Address, Endpoint
 from fancast.wire import ip, ipv6
-from fancast.wire.channel import Envelope, Hello, Kind, body_room
+from fancast.wire.channel import OVERHEAD, TAG_LEN, Envelope, Hello, Kind, body_room
 from fancast.wire.ipv6 import MalformedError
 from fancastd.domain.channel import Channel
 from fancastd.domain.neighbours import Greeting, Neighbours
@@ -29,6 +29,7 @@ class Message(NamedTuple):
 
 
 Handler = Callable[[Message, float], Outcome]
+PacketHandler = Callable[[int, ip.Packet, float], Outcome]
 
 
 class Domain:
@@ -39,6 +40,8 @@ class Domain:
             Kind.PROBE: self._on_probe,
             Kind.PROBE_ANSWER: self._on_probe_answer,
         }
+        self.packet_handlers: dict[int, PacketHandler] = {}  # by the protocol after IP
+        self.void_caches: Callable[[], None] = lambda: None
         self.socket: ChannelSocket | None = None
         self.view = View({}, frozenset(), {})
         self.tally = Tally()
@@ -93,6 +96,19 @@ class Domain:
             data = self._seal(Kind.HELLO, hello.pack(), source, group)
             udp = _udp(source, group, self.socket.port, data)
             self.send_on_link("hello", to, ip.Packet(source, group, ipv6.UDP, udp))
+
+    def sign(self, body: bytes, source: Address, destination: Address) -> bytes:
+        """An envelope without its body, for a message that travels in a header of its own."""
+        sealed = self._seal(Kind.OPERATION, body, source, destination)
+        return sealed[: OVERHEAD - TAG_LEN] + sealed[-TAG_LEN:]
+
+    def verify(self, signature: bytes, body: bytes, source: Address, destination: Address) -> None:
+        """Raises MalformedError or RefusedError."""
+        if len(signature) != OVERHEAD:
+            raise RefusedError(Outcome.BAD_SIGNATURE)
+        sealed = signature[:-TAG_LEN] + body + signature[-TAG_LEN:]
+        if self._channel.open(sealed, source, destination, time.time_ns()).kind != Kind.OPERATION:
+            raise RefusedError(Outcome.BAD_SIGNATURE)
 
     def probe(self, now: float) -> None:
         for router, size in self.paths.poll(now):

@@ -1,4 +1,4 @@
-"""Hellos: which neighbours and tunnel ends take Xcast, and who is designated on a link. No I/O."""
+"""Hellos: which neighbours and tunnel ends are relays, and who is designated on a link. No I/O."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -14,6 +14,8 @@ from fancastd.view import Interface, LinkKey, View
 
 MAX_NEIGHBOURS = 767  # the relays that are not tunnels
 LISTEN_TIME = 0.3  # for the answers to a first hello, before a link is claimed
+ROLES = {"xcast": Role.XCAST, "source-multicast": Role.BIER}
+RELAYING = Role(sum(ROLES.values()))
 _NO_MAC = bytes(6)
 
 
@@ -49,7 +51,7 @@ class Neighbours:
     def __init__(self) -> None:
         self._settings = DomainSettings()
         self._names: dict[int, Address] = {}
-        self._takes_xcast = False
+        self._takes = Role.NONE
         self._links: dict[LinkKey, _Link] = {}
         self._tunnels_at = 0.0
         self.tunnels: dict[Address, Heard] = {}  # those that are up
@@ -60,15 +62,12 @@ class Neighbours:
         view: View,
         now: float,
         *,
-        takes_xcast: bool,
+        takes: Role,
         candidacies: Collection[LinkKey],
     ) -> None:
-        news = (settings, view.names, takes_xcast) != (
-            self._settings,
-            self._names,
-            self._takes_xcast,
-        )
-        self._settings, self._names, self._takes_xcast = settings, view.names, takes_xcast
+        """`takes` has the roles of the protocols that are switched on."""
+        news = (settings, view.names, takes) != (self._settings, self._names, self._takes)
+        self._settings, self._names, self._takes = settings, view.names, takes
         links = {}
         for interface in view.interfaces.values() if settings.key_file else ():
             for version in interface.forwards & view.names.keys():
@@ -114,9 +113,9 @@ class Neighbours:
         if Role.ASKS in hello.roles:
             if is_end and source not in self.tunnels:
                 self._tunnels_at = min(self._tunnels_at, now + LISTEN_TIME / 3)
-            roles = Role.XCAST if served and self._takes_xcast else Role.NONE
+            roles = self._takes if served else Role.NONE
             return [Greeting(source, own, Hello(roles, self._settings.hold, _NO_MAC, own))]
-        if is_end and Role.XCAST in hello.roles:
+        if is_end and hello.roles & RELAYING:
             self.tunnels[source] = Heard(hello, now + self._settings.hold)
         else:
             self.tunnels.pop(source, None)
@@ -141,7 +140,7 @@ class Neighbours:
                 link.listen_until = 0.0
             if self._elect(link) or link.hello_at <= now:
                 link.hello_at, link.lease = now + interval, now + hold
-                yield self._greeting(link, self._takes_xcast)
+                yield self._greeting(link, self._takes)
         if self._settings.key_file and self._tunnels_at <= now:
             self._tunnels_at = now + interval
             for end in {tunnel.to for tunnel in self._settings.tunnels}:
@@ -150,16 +149,15 @@ class Neighbours:
 
     def farewells(self) -> list[Greeting]:
         """An agent that stops may be detached next. It keeps its links, for a quick restart."""
-        return [self._greeting(link, takes_xcast=False) for link in self._links.values()]
+        return [self._greeting(link, Role.NONE) for link in self._links.values()]
 
-    def _greeting(self, link: _Link, takes_xcast: bool) -> Greeting:
+    def _greeting(self, link: _Link, takes: Role) -> Greeting:
         held = {
-            Role.XCAST: takes_xcast,
             Role.CANDIDATE: link.candidate,
             Role.DESIGNATED: link.designated,
             Role.ASKS: bool(link.listen_until),
         }
-        roles = Role(sum(role for role, is_held in held.items() if is_held))
+        roles = takes | Role(sum(role for role, is_held in held.items() if is_held))
         name = self._names[link.address.version]
         hello = Hello(roles, self._settings.hold, link.interface.mac, name)
         return Greeting(link.interface, link.address, hello)
@@ -192,13 +190,13 @@ class Neighbours:
         )
         return list({hello.router for link in links for hello in link.rivals().values()})
 
-    def relays(self) -> dict[tuple[LinkKey, bytes], float]:
-        """Until when each neighbour takes Xcast packets, by its link and its Ethernet address."""
+    def relays(self) -> dict[tuple[LinkKey, bytes], Heard]:
+        """The neighbours that take lists, by their link and their Ethernet address."""
         return {
-            (key, hello.mac): until
+            (key, heard.hello.mac): heard
             for key, link in self._links.items()
-            for hello, until in link.neighbours.values()
-            if Role.XCAST in hello.roles
+            for heard in link.neighbours.values()
+            if heard.hello.roles & RELAYING
         }
 
     def describe(self) -> dict[str, Any]:
@@ -208,6 +206,7 @@ class Neighbours:
                 "address": str(address),
                 "router": str(hello.router),
                 "xcast": Role.XCAST in hello.roles,
+                "bier": Role.BIER in hello.roles,
                 "candidate": Role.CANDIDATE in hello.roles,
                 "designated": Role.DESIGNATED in hello.roles,
             }

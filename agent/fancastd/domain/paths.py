@@ -28,13 +28,16 @@ class Paths:
     def __init__(self, kernel_mtu: Callable[[Address], int | None]) -> None:
         self._kernel_mtu = kernel_mtu
         self._paths: dict[Address, _Path] = {}
+        self._wanted: dict[str, set[Address]] = {}
         self._timers: Timers[Address] = Timers()
         self.changed: set[Address] = set()
 
     def __getitem__(self, router: Address) -> int:
         return self._paths[router].mtu
 
-    def watch(self, routers: Collection[Address], now: float) -> None:
+    def watch(self, protocol: str, wanted: Collection[Address], now: float) -> None:
+        self._wanted[protocol] = set(wanted)
+        routers = set[Address]().union(*self._wanted.values())
         for router in self._paths.keys() - routers:
             del self._paths[router]
             self._timers.set(router, None)

@@ -23,13 +23,13 @@ class Tables:
         self.listeners: GroupedMap[Address] = GroupedMap(objects.maps["listeners"])
         self._ports: dict[bytes, bytes] | None = None
 
-    def write_settings(self, edge: Edge, loop_ifindex: int) -> None:
+    def write_settings(self, edge: Edge) -> None:
         networks = dict.fromkeys(edge.settings.proxied, 0)
         networks |= {net: port.index for port in edge.ports.values() for net in port.networks()}
         self._maps["access_networks"].replace({prefix_key(n): i for n, i in networks.items()})
         config = self._maps["edge_config"]
         upstream = edge.upstream.index if edge.upstream else 0
-        config[0] = config.value_type(loop_ifindex=loop_ifindex, upstream=upstream)
+        config[0] = config.value_type(upstream=upstream)
 
     def write_ports(self, edge: Edge, leases: dict[LinkKey, float]) -> None:
         table, ports = self._maps["edge_ports"], [*edge.ports.values()]

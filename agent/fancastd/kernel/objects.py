@@ -72,6 +72,13 @@ class Objects:
         objects._directory = directory
         return objects
 
+    def adopt(self, old: "Objects", names: Iterable[str]) -> None:
+        """Copies the entries of these maps, from a release in which they have the same layout."""
+        for name in names:
+            if name in old.maps and old.maps[name].spec == self.maps[name].spec:
+                for key in old.maps[name]:
+                    self.maps[name][key] = old.maps[name].get(key)
+
     def pin(self, directory: Path) -> None:
         directory.mkdir()
         for name, table in self.maps.items():

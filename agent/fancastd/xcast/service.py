@@ -56,7 +56,7 @@ class XcastPlus:
         )
 
     def deadline(self) -> float | None:
-        parts = (self._requests, self._registry, self._paths, self._tables)
+        parts = (self._requests, self._registry, self._tables)
         return earliest(part.deadline() for part in parts)
 
     def poll(self, now: float) -> None:
@@ -67,7 +67,7 @@ class XcastPlus:
                 self._send(Kind.REQUEST, request, to)
         self._registry.expire(now)
         if self._registry.changed:
-            self._paths.watch(self._registry.port_mtus.keys(), now)
+            self._paths.watch("xcast", self._registry.port_mtus.keys(), now)
         self._domain.probe(now)
         while self._paths.changed:
             self._registry.touch(self._paths.changed.pop())
@@ -189,6 +189,6 @@ class XcastPlus:
                     channel, ip_address(router), routers[router]["port_mtu"], until
                 )
         self._drop_refused()
-        self._paths.watch(self._registry.port_mtus.keys(), now)
+        self._paths.watch("xcast", self._registry.port_mtus.keys(), now)
         for router, entry in routers.items():
             self._paths.restore(ip_address(router), entry["path_mtu"])

@@ -7,11 +7,14 @@ from typing import Any
 from fancast.cli.options import number
 from fancast.command import Command, print_json
 from fancast.errors import check_range
+from fancast.source_multicast import explain as source_multicast_explain
+from fancast.source_multicast.options import Options
 from fancast.wire import xcast
 from fancast.wire.meadcast import LOWEST_ROUTING_TYPE, ROUTING_TYPE
-from fancast.xcast import explain
+from fancast.xcast import explain as xcast_explain
 
-_TITLES = {"meadcast": "MEADcast", "xcast": "Xcast"}
+_TITLES = {"meadcast": "MEADcast", "xcast": "Xcast", "source-multicast": "source-multicast"}
+_LINES = {"xcast": xcast_explain.lines, "source-multicast": source_multicast_explain.lines}
 _CODE_POINTS = {
     "--routing-type": (ROUTING_TYPE, LOWEST_ROUTING_TYPE, "MEADcast's"),
     "--xcast-routing-type": (xcast.ROUTING_TYPE, LOWEST_ROUTING_TYPE, "Xcast's in IPv6"),
@@ -25,6 +28,8 @@ def register(command: Command) -> None:
     for flag, (default, _, what) in _CODE_POINTS.items():
         text = f"{what} (default: {default})"
         parser.add_argument(flag, type=number, default=default, metavar="N", help=text)
+    text = "source-multicast's SM.Start (default: %(default)s)"
+    parser.add_argument("--start-sid", default=Options.start_sid, metavar="ADDR", help=text)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -34,7 +39,10 @@ def run(args: argparse.Namespace) -> None:
 
     points = xcast.CodePoints(args.ip_protocol, args.xcast_routing_type)
     found, total = [], 0
-    for total, report in enumerate(capture.explain(args.file, args.routing_type, points), start=1):
+    reports = capture.explain(
+        args.file, args.routing_type, points, Options(start_sid=args.start_sid).start()
+    )
+    for total, report in enumerate(reports, start=1):
         if report:
             found.append({"number": total, **report})
             if not args.json:
@@ -53,8 +61,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         yield f"{line}{_TITLES[report['protocol']]}, malformed: {report['malformed']}"
     elif report["protocol"] == "channel":
         yield f"{line}agents' {report['kind']}"
-    elif report["protocol"] == "xcast":
-        summary, *entries = explain.lines(report)
+    elif report["protocol"] in _LINES:
+        summary, *entries = _LINES[report["protocol"]](report)
         yield from (line + summary, *entries)
     elif "target" in report:
         yield (

@@ -25,7 +25,11 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "sender": {
         "hop_limit": {"type": int, "metavar": "N", "help": "default: 64"},
         "dscp": {"type": int, "metavar": "N", "help": "default: 0"},
-        "discovery_interval": {"type": float, "metavar": "SECONDS", "help": "default: 10; xcast 1"},
+        "discovery_interval": {
+            "type": float,
+            "metavar": "SECONDS",
+            "help": "default: 1; meadcast 10",
+        },
         "discovery_timeout": {"type": float, "metavar": "SECONDS", "help": "default: 0.5"},
         "routing_type": {"type": number, "metavar": "N", "help": "default: 253; xcast 254"},
         "ports_option": {"type": number, "metavar": "N", "help": "default: 0x5e"},
@@ -46,6 +50,11 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "ipv4_group": {"metavar": "ADDR", "help": "default: 224.0.0.254"},
         "ipv6_group": {"metavar": "ADDR", "help": "default: ff02::114"},
     },
+    "source-multicast": {
+        "scr": {"metavar": "ADDR", "help": "default: the first on the way to a member"},
+        "piggyback": {"action": "store_true", "help": "let operations ride with content"},
+        "start_sid": {"metavar": "ADDR", "help": "default: 5f00:0:0:fca5::1"},
+    },
 }
 
 
@@ -60,8 +69,8 @@ def add_sender_flags(parser: argparse.ArgumentParser) -> None:
             groups[title].add_argument(flag, default=argparse.SUPPRESS, **details)
 
 
-def open_sender(args: argparse.Namespace) -> Sender:
-    options = {n: getattr(args, n) for flags in _FLAGS.values() for n in flags if n in args}
+def open_sender(args: argparse.Namespace, **options: Any) -> Sender:
+    options |= {n: getattr(args, n) for flags in _FLAGS.values() for n in flags if n in args}
     if args.source:
         try:
             options["source"] = parse_endpoint(args.source, lowest_port=0)

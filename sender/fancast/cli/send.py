@@ -10,11 +10,19 @@ import socket
 import sys
 import time
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from fancast import sockets
 from fancast.cli.options import add_sender_flags, open_sender
 from fancast.command import Command, print_json
-from fancast.endpoint import Endpoint, parse_endpoint, receiver, split_host_port
+from fancast.endpoint import (
+    Endpoint,
+    parse_endpoint,
+    parse_prefix,
+    prefix_members,
+    receiver,
+    split_host_port,
+)
 from fancast.errors import FancastError, InputError, check_range
 from fancast.receivers import read_receivers
 from fancast.wire.ipv6 import MAX_UDP_PAYLOAD
@@ -27,13 +35,15 @@ TS_DATAGRAM = 7 * 188  # seven MPEG transport stream packets
 def register(command: Command) -> None:
     parser = command.add("send", run, "Send a stream to every receiver.", reports=True)
     add = parser.add_argument
-    add("--to", nargs="+", action="extend", default=[], metavar="[ADDR]:PORT", help="receivers")
+    add("--to", nargs="+", action="extend", default=[], metavar="[ADDR]:PORT", help="or a prefix")
     add("--receivers", action="append", default=[], metavar="FILE", help="one receiver a line")
     add("--from", dest="input", default="-", metavar="udp://[ADDR]:PORT", help="default: stdin")
     add("--size", type=int, default=TS_DATAGRAM, help="most bytes of stdin in a datagram (1316)")
     add("--rate", type=float, metavar="N", help="most datagrams a second (default: no limit)")
     add("--count", type=int, metavar="N", help="stop after this many datagrams")
     add("--wait", type=float, default=0.0, metavar="SECONDS", help="first wait for discovery")
+    add("--accept", action="append", default=[], metavar="PREFIX", help="who may `fancast join`")
+    add("--liveness", type=float, metavar="SECONDS", help="ask this often, and drop silent members")
     add("--dry-run", action="store_true", help="list the receivers, and send nothing")
     add_sender_flags(parser)
 
@@ -45,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
         check_range("--rate", args.rate, 0.001, 1e9)
     if args.count is not None:
         check_range("--count", args.count, 0, sys.maxsize)
-    members = _members(args)
+    members, rules = _members(args), _rules(args)
     listen = _listening_endpoint(args.input, members)
     if args.dry_run:
         if args.json:
@@ -55,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
         return
 
     with contextlib.ExitStack() as stack:
-        sender = stack.enter_context(open_sender(args))
+        sender = stack.enter_context(open_sender(args, **rules))
         for member in members:
             sender.add(*member)
         if listen:
@@ -76,13 +86,28 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _members(args: argparse.Namespace) -> list[Endpoint]:
-    members = [receiver(*split_host_port(text)) for text in args.to]
+    members = [member for text in args.to for member in _listed(*split_host_port(text))]
     for path in args.receivers:
         members += read_receivers(path)
-    if not members:
+    if not members and not args.accept:
         empty = f" in {', '.join(args.receivers)}" if args.receivers else ""
         raise InputError(f"no receivers{empty}: give --to '[ADDR]:PORT' or --receivers FILE")
     return list(dict.fromkeys(members))
+
+
+def _listed(host: str, port: str) -> list[Endpoint]:
+    return prefix_members(host, port) if "/" in host else [receiver(host, port)]
+
+
+def _rules(args: argparse.Namespace) -> dict[str, Any]:
+    accepted = [parse_prefix(text) for text in args.accept]
+    if accepted and not args.source:
+        raise InputError("--accept needs --source, so that receivers know the port to ask at")
+
+    def approve(member: Endpoint) -> bool:
+        return any(member.address in prefix for prefix in accepted)
+
+    return {"on_join": approve if accepted else None, "liveness_interval": args.liveness}
 
 
 def _listening_endpoint(url: str, members: list[Endpoint]) -> Endpoint | None:

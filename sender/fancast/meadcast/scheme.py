@@ -10,7 +10,7 @@ from fancast.meadcast.options import Options
 from fancast.meadcast.packets import Packets
 from fancast.meadcast.planner import Planner
 from fancast.meadcast.survey import Survey
-from fancast.scheme import Host, Incoming, Layout, Outgoing, Tree
+from fancast.scheme import Host, Incoming, Layout, Outgoing, Scheme, Tree
 from fancast.wire import ipv6, meadcast, ports
 from fancast.wire.ipv6 import IcmpReport, IcmpType, MalformedError
 from fancast.wire.meadcast import Kind
@@ -22,7 +22,7 @@ MTU_LIFETIME = 600.0  # RFC 8201, section 4
 _ListKey = tuple[int, tuple[IPv6Address, ...]]
 
 
-class Meadcast:
+class Meadcast(Scheme):
     def __init__(self, host: Host, options: Options) -> None:
         self.revision = 0
         self.ipv4_protocols: tuple[int, ...] = ()

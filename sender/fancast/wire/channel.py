@@ -28,6 +28,7 @@ class Kind(enum.IntEnum):
     PROBE_ANSWER = 3  # the probe's size
     REQUEST = 4
     REPLY = 5
+    OPERATION = 6  # source-multicast's, whose body is its SIDs and does not travel with the tag
 
 
 class Envelope(NamedTuple):
@@ -70,6 +71,7 @@ class Role(enum.IntFlag):
     CANDIDATE = 2  # it could be the link's designated router
     DESIGNATED = 4
     ASKS = 8  # it wants a hello in return
+    BIER = 16  # it takes source-multicast's packets
 
 
 class Hello(NamedTuple):

@@ -129,6 +129,18 @@ class Tunnelled(NamedTuple):
         return wrap(self.outer, self.inner.fill(payload, payload_sum))
 
 
+def too_big_from_port(protocol: int, icmp: bytes, port: int) -> tuple[Address, int] | None:
+    """A destination and its path MTU, if an ICMP message reports that of UDP from a port."""
+    report = ipv4.unpack_too_big(icmp) if protocol == ipv4.ICMP else ipv6.IcmpReport.unpack(icmp)
+    quoted, size = unpack_header(report.quoted)
+    is_ours = quoted.next_header == ipv6.UDP and report.quoted[size : size + 2] == port.to_bytes(2)
+    return (
+        (quoted.destination, report.mtu)
+        if is_ours and report.type is ipv6.IcmpType.TOO_BIG
+        else None
+    )
+
+
 def pseudo_header(source: Address, destination: Address, protocol: int, length: int) -> bytes:
     """As far as a checksum can tell."""
     return source.packed + destination.packed + struct.pack("!HH", protocol, length)

@@ -126,12 +126,23 @@ class UdpTemplate:
 
     __slots__ = ("_after_length", "_before_length", "_extension_len", "_sum")
 
-    def __init__(self, header: Header, extensions: bytes, ports: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        header: Header,
+        extensions: bytes,
+        ports: tuple[int, int],
+        final: IPv6Address | None = None,
+    ) -> None:
+        """`final` is the destination that the checksum covers, if not the header's."""
         packed = header.pack()
         self._before_length = packed[:4]
         self._after_length = packed[6:] + extensions + struct.pack("!HH", *ports)
         self._extension_len = len(extensions)
-        self._sum = ones_complement_sum(packed[8:]) + UDP + sum(ports)
+        self._sum = (
+            ones_complement_sum(header.source.packed + (final or header.destination).packed)
+            + UDP
+            + sum(ports)
+        )
 
     def fill(self, payload: bytes, payload_sum: int) -> bytes:
         length = UDP_HEADER_LEN + len(payload)

@@ -10,15 +10,10 @@ from fancast.wire.ipv6 import MalformedError
 def explain(packet: bytes, points: xcast.CodePoints) -> dict[str, Any] | None:
     """For an IP packet, which a short snapshot may have cut. None if it is not Xcast."""
     try:
-        outer, size = ip.unpack_header(packet)
+        outer, _ = ip.unpack_header(packet)
     except MalformedError:
         return None
     version = outer.source.version
-    if outer.next_header == ip.IP_IN_IP[version] and packet[size : size + 1] >= b"\x40":
-        # One level only, so that no nest of tunnels can exhaust the stack.
-        inside = packet[size:]
-        found = explain(inside, points) if xcast.find_header(inside, points) else None
-        return found and found | {"tunnel": [str(outer.source), str(outer.destination)]}
     offset = xcast.find_header(packet, points)
     if offset is None:
         return None

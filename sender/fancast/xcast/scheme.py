@@ -4,9 +4,9 @@ import contextlib
 from typing import NamedTuple
 
 from fancast.endpoint import Address, Endpoint
-from fancast.scheme import Branch, Host, Incoming, Layout, NextHop, Outgoing, Tree
+from fancast.scheme import Branch, Host, Incoming, Layout, NextHop, Outgoing, Scheme, Tree
 from fancast.wire import ip, ipv4, ipv6, xcast
-from fancast.wire.ipv6 import IcmpReport, IcmpType, MalformedError
+from fancast.wire.ipv6 import MalformedError
 from fancast.xcast import gxcast
 from fancast.xcast.options import Options
 from fancast.xcast.packets import Packets, Way
@@ -25,7 +25,7 @@ class _Cut(NamedTuple):
     fragments: bool = False
 
 
-class Xcast:
+class Xcast(Scheme):
     def __init__(self, host: Host, options: Options) -> None:
         self.revision = 0
         self.ipv4_protocols: tuple[int, ...] = (ipv4.ICMP, options.ip_protocol)
@@ -122,10 +122,8 @@ class Xcast:
         with contextlib.suppress(MalformedError):
             if packet.next_header == self._points.next_header(version):
                 self._on_notice(packet, now)
-            elif version == 4:
-                self._on_too_big(ipv4.unpack_too_big(packet.data), now)
-            else:
-                self._on_too_big(IcmpReport.unpack(packet.data), now)
+            elif found := ip.too_big_from_port(packet.next_header, packet.data, self._host.port):
+                self._roster.lower_mtu(*found, now)  # about a unicast copy that a router made
         self._follow(now)
 
     def _on_notice(self, packet: Incoming, now: float) -> None:
@@ -139,13 +137,6 @@ class Xcast:
                 self._roster.lower_mtu(header.addresses[index], max(mtu, ipv4.MIN_MTU), now)
             else:
                 self._roster.suspend(header.addresses[index], now)
-
-    def _on_too_big(self, report: IcmpReport, now: float) -> None:
-        """About a unicast copy that a router made of ours."""
-        quoted, size = ip.unpack_header(report.quoted)
-        is_ours = int.from_bytes(report.quoted[size : size + 2]) == self._host.port
-        if report.type is IcmpType.TOO_BIG and quoted.next_header == ipv6.UDP and is_ours:
-            self._roster.lower_mtu(quoted.destination, report.mtu, now)
 
     def _ways(self, hop: NextHop) -> list[Way]:
         """The better first."""

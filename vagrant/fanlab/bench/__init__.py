@@ -13,13 +13,12 @@ from fancast.command import table
 from fancast.errors import FancastError, check_range
 from fancastd import show
 from fanlab.agent import Agent
-from fanlab.bench import sender
-from fanlab.bench.rig import PACKETS, Rig
+from fanlab.bench import sender, set_up
+from fanlab.bench.rig import BATCHED, HOOKS, Rig
 from fanlab.bench.tools import Bare, Load
+from fanlab.bench.workloads import WORKLOADS
 from fanlab.lab import Lab
 from fanlab.traffic import numbered, one_core
-
-HOOKS = ("tc", "xdp")
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,14 @@ def run(settings: Settings) -> dict[str, Any]:
             library, loop = map(min, zip(*itertools.islice(pairs, settings.rounds), strict=True))
 
     return {
-        "ratios": {p: {hook: _ratios(costs, p, hook) for hook in HOOKS} for p in PACKETS},
+        "ratios": {p: {hook: _ratios(costs, p, hook) for hook in HOOKS} for p in WORKLOADS},
+        "bier_transit": {
+            name: {
+                h: costs[f"ipv6-forwarding{feed}"] / costs[f"bier-transit-{h}{feed}"] for h in HOOKS
+            }
+            for name, feed in (("batched", BATCHED), ("one by one", ""))
+        },
+        "set_up": {"members": set_up.MEMBERS, "seconds": set_up.seconds(settings.rounds)},
         "ns_per_copy": costs,
         "share_on_own_hook": shares,
         "sender": {"ns_per_datagram": library, "c_loop_ns": loop, "ratio": library / loop},
@@ -73,9 +79,10 @@ def _measure(rig: Rig, bare: Bare, settings: Settings) -> dict[str, float]:
     costs: dict[str, list[float]] = {name: [] for name in rig.methods}
     for _ in range(settings.rounds):
         for name, method in rig.methods.items():
-            before = bare.delivered()
+            kind = "SINK_LISTS" if name in rig.transit_methods else "SINK_UNICAST"
+            before = bare.delivered(kind)
             wall_ns = method(settings.seconds).wall_ns
-            if not (copies := bare.delivered() - before):
+            if not (copies := bare.delivered(kind) - before):
                 raise FancastError(f"{name} delivered nothing")
             costs[name].append(wall_ns / copies)
     return {name: min(samples) for name, samples in costs.items()}
@@ -108,12 +115,23 @@ def render(report: dict[str, Any]) -> str:
         for protocol, hooks in report["ratios"].items()
         for hook, against in hooks.items()
     ]
+    transit = [
+        (f"fed {feed}", *(f"{ratio:.2f}x" for ratio in hooks.values()))
+        for feed, hooks in report["bier_transit"].items()
+    ]
+    group = report["set_up"]
     return "\n\n".join(
         (
             f"{settings['receivers']} receivers, {settings['size']}-byte payloads, one core, "
             f"best of {settings['rounds']}, Linux {report['kernel']}",
             table(("METHOD", "NS PER COPY", "MILLION COPIES/S"), costs, "<>>"),
             table(("COPIES/S, RELATIVE TO", "SENDMMSG", "BRIDGE", "BARE"), ratios, "<>>>"),
+            table(
+                ("BIER TRANSIT, RELATIVE TO IPV6 FORWARDING", *map(str.upper, HOOKS)),
+                transit,
+                "<>>",
+            ),
+            f"Source-multicast sets {group['members']:,} members up in {group['seconds']:.3f} s.\n"
             f"Sender.send() takes {cost['ns_per_datagram']:,.0f} ns of CPU time: "
             f"{cost['ratio']:.3f} of the C loop's {cost['c_loop_ns']:,.0f} ns.\n"
             f"The agent holds {memory['private']:.0f} MB of private memory "

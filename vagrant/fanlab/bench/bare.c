@@ -41,6 +41,7 @@ BPF_ARRAY(bench, struct targets, 1);
 BPF_PERCPU_ARRAY(port_cursors, struct cursors, 1);
 BPF_PERCPU_ARRAY(delivered, u64, 2);
 BPF_XDP_REDIRECT_MAP("devmap", struct bpf_devmap_val, devices, MAX_TARGETS);
+BPF_XDP_REDIRECT_MAP("devmap", u32, batch, MAX_TARGETS);
 
 static __always_inline bool retarget(void *data, void *end, const struct target *target)
 {
@@ -82,6 +83,25 @@ int xdp_bare(struct xdp_md *xdp)
 		return XDP_DROP;
 	*stamp = ++cursors->serial;
 	return devices.redirect_map(0, BPF_F_BROADCAST);
+}
+
+/* Turns each packet into a batch of raw frames, which is what a NIC's ring holds. */
+int xdp_feed(struct xdp_md *xdp)
+{
+	return batch.redirect_map(0, BPF_F_BROADCAST);
+}
+
+/* The least that XDP can do to pass a packet on. */
+int xdp_transit(struct xdp_md *xdp)
+{
+	struct mac_pair *macs = (void *)(long)xdp->data;
+	u32 zero = 0;
+	struct targets *targets = bench.lookup(&zero);
+
+	if (!targets || (void *)(macs + 1) > (void *)(long)xdp->data_end)
+		return XDP_DROP;
+	*macs = targets->target[0].macs;
+	return bpf_redirect(targets->target[0].ifindex, 0);
 }
 
 int egress_bare(struct xdp_md *xdp)

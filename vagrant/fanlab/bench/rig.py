@@ -1,27 +1,23 @@
 """One router for each method of replication, all alike, between a generator and a sink."""
 
+import functools
+import secrets
 from collections.abc import Callable, Iterator
 from ipaddress import IPv6Address
 
 from fancast.endpoint import Endpoint
-from fancast.meadcast.lists import Entry
-from fancast.meadcast.options import Options
-from fancast.meadcast.packets import Packets
-from fancast.scheme import Host
-from fancast.wire import ipv6
-from fancast.xcast import options as xcast_options
-from fancast.xcast import packets as xcast_packets
 from fanlab import netns
 from fanlab.agent import Agent
-from fanlab.bench.tools import Bare, Load, Run, Target
+from fanlab.bench import workloads
+from fanlab.bench.tools import Bare, Load, Run, Target, send_frame
+from fanlab.bench.workloads import OUTSIDE_MAC, ROUTER, SENDER, WORKLOADS, Workload
 from fanlab.lab import Lab
 from fanlab.waiting import wait_until
 
+HOOKS = ("tc", "xdp")
+BATCHED = "-batched"
 PORTS = 4
-SENDER = IPv6Address("2001:db8::2")
-ROUTER = IPv6Address("2001:db8::1")
 ROUTER_MAC = "02:00:00:00:00:01"
-OUTSIDE_MAC = "02:00:00:00:00:02"
 _FIRST_PORT_INDEX = 11
 
 
@@ -29,24 +25,8 @@ def _ethernet(destination: str, source: str) -> bytes:
     return bytes.fromhex((destination + source).replace(":", ""))
 
 
-def meadcast_packet(receivers: list[Endpoint], payload: bytes) -> bytes:
-    entries = [Entry(ROUTER, True, 0)]
-    entries += [Entry(IPv6Address(address), False, port) for address, port in receivers]
-    shared = Packets(Host(4000, lambda _: None), Options()).data(SENDER, entries)
-    return shared.template.fill(payload, ipv6.ones_complement_sum(payload))
-
-
-def xcast_packet(receivers: list[Endpoint], payload: bytes) -> bytes:
-    packets = xcast_packets.Packets(Host(4000, lambda _: None), xcast_options.Options())
-    shared = packets.data(xcast_packets.Way(SENDER, ROUTER), 1, receivers)
-    return shared.template.fill(payload, ipv6.ones_complement_sum(payload))
-
-
-# For each protocol, the packet that has one router copy a payload to all the receivers.
-PACKETS: dict[str, Callable[[list[Endpoint], bytes], bytes]] = {
-    "meadcast": meadcast_packet,
-    "xcast": xcast_packet,
-}
+def _frame(packet: bytes, to: str = ROUTER_MAC) -> bytes:
+    return _ethernet(to, OUTSIDE_MAC) + b"\x86\xdd" + packet
 
 
 class Rig:
@@ -59,16 +39,21 @@ class Rig:
             for index in range(receivers)
         ]
         self.methods: dict[str, Callable[[float], Run]] = {}
+        self.transit_methods: list[str] = []  # those that pass one packet on, and copy none
         self.agents: dict[str, Agent] = {}
+        self._key_file = lab.directory / "domain.key"
+        self._key_file.touch(mode=0o600)
+        self._key_file.write_text(secrets.token_hex(32))
 
         netns.ip(None, [f"netns add {lab.switch}"])
         netns.sysctl(lab.switch, {"ipv6/conf/default/disable_ipv6": 1})
         self._add_sendmmsg()
         self._add_bridge()
         self._add_bare()
-        for protocol, packet in PACKETS.items():
-            for hook in ("tc", "xdp"):
-                self._add_fancast(protocol, hook, packet(self._receivers, payload))
+        for protocol, workload in WORKLOADS.items():
+            for hook in HOOKS:
+                self._add_fancast(protocol, protocol, hook, workload(self._receivers, payload))
+        self._add_transit()
         wait_until(
             lambda: " state LOWERLAYERDOWN " not in netns.ip(lab.switch, ["link"]), "the links"
         )
@@ -87,7 +72,7 @@ class Rig:
         self._generate("bridge", generator, self._plain_packet(), "02:00:00:00:00:ff")
 
     def _add_bare(self) -> None:
-        for hook in ("tc", "xdp"):
+        for hook in HOOKS:
             namespace, generator = self._router(f"bare-{hook}", hook)
             self._bare.attach(f"{hook}_bare", namespace, ["in"])
             self._generate(f"bare-{hook}", generator, self._plain_packet())
@@ -98,32 +83,65 @@ class Rig:
         ]
         self._bare.aim(namespace, targets)
 
-    def _add_fancast(self, protocol: str, hook: str, packet: bytes) -> None:
-        name = f"{protocol}-{hook}"
+    def _add_transit(self) -> None:
+        first, neighbour = len(self.methods), IPv6Address(self._receivers[0].address)
+        workload = workloads.bier_transit(neighbour, self._payload)
+        for name, hook in (("ipv6-forwarding", "tc"), ("bare-transit-xdp", "xdp")):
+            self._generate(name, self._router(name, hook)[1], workload.packet)
+        self._bare.attach("xdp_transit", self._lab.namespace("bare-transit-xdp"), ["in"])
+        for hook in HOOKS:
+            self._add_fancast("bier-transit", "source-multicast", hook, workload)
+
+        commands = ["link add name feed up type veth peer name feeder", "link set dev feeder up"]
+        netns.ip(self._lab.switch, commands)
+        self._bare.attach("xdp_feed", self._lab.switch, ["feeder"])
+        for number, name in list(enumerate(self.methods))[first:]:
+            netns.set_gro(self._lab.namespace(name), "in", True)  # or it takes no raw frames
+            run = functools.partial(self._in_batches, f"gen{number}", _frame(workload.packet))
+            self.methods[name + BATCHED] = run
+        self.transit_methods = list(self.methods)[first:]
+
+    def _in_batches(self, generator: str, frame: bytes, seconds: float) -> Run:
+        self._bare.aim_batches(self._lab.switch, generator)
+        return self._load.frames(self._lab.switch, "feed", frame, seconds)
+
+    def _add_fancast(self, method: str, protocol: str, hook: str, workload: Workload) -> None:
+        name = f"{method}-{hook}"
         namespace, generator = self._router(name, hook)
         agent = self.agents[name] = Agent(name, namespace, self._lab.directory)
         # Every check is on. The limit is counted against, and only out of reach.
-        agent.configure(
-            {
-                "interfaces": ["in", "out*"],
-                "protocols": [protocol],
-                "datapath": hook,
-                "allow": {"senders": [f"{SENDER}/128"], "receivers": ["2001:db8::/32"]},
-                "limits": {"copies_per_second": 10**9},
-            }
-        )
+        config = {
+            "interfaces": ["in", "out*"],
+            "protocols": [protocol],
+            "datapath": hook,
+            "allow": {"senders": [f"{SENDER}/128"], "receivers": ["2001:db8::/32"]},
+            "limits": {"copies_per_second": 10**9},
+        }
+        domain = {"domain": {"key_file": str(self._key_file)}} if workload.set_up else {}
+        agent.configure({**config, **domain, **workload.config})
         agent.start()
-        self._generate(name, generator, packet)
+        if workload.set_up:
+            self._set_up(agent, generator, workload.set_up)
+        self._generate(name, generator, workload.packet)
+
+    def _set_up(self, agent: Agent, generator: str, packets: workloads.SetUp) -> None:
+        """Again and again, since a port may not be ready yet."""
+        far_ends = {"in": generator, "out0": generator.replace("gen", "sink") + "-0"}
+
+        def is_accepted() -> bool:
+            for port, packet in packets(self._key_file.read_bytes()):
+                send_frame(self._lab.switch, far_ends[port], _frame(packet))
+            counts = agent.state.read("messages").get("messages", ())
+            return any(row["outcome"] == "accepted" for row in counts)
+
+        wait_until(is_accepted, f"{agent.node} to be set up")
 
     def _plain_packet(self) -> bytes:
-        header = ipv6.Header(SENDER, ROUTER, ipv6.UDP, 0)
-        template = ipv6.UdpTemplate(header, b"", (4000, 4000))
-        return template.fill(self._payload, ipv6.ones_complement_sum(self._payload))
+        return workloads.udp(SENDER, ROUTER, 4000, self._payload)
 
     def _generate(self, name: str, interface: str, packet: bytes, to: str = ROUTER_MAC) -> None:
-        frame = _ethernet(to, OUTSIDE_MAC) + b"\x86\xdd" + packet
         self.methods[name] = lambda seconds: self._load.frames(
-            self._lab.switch, interface, frame, seconds
+            self._lab.switch, interface, _frame(packet, to), seconds
         )
 
     def _wire(self, name: str, sink_hook: str, ports: int) -> tuple[str, str]:

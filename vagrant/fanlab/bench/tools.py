@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import shutil
+import socket
 import struct
 import subprocess
 from collections.abc import Iterable, Sequence
@@ -53,6 +54,11 @@ def _run(command: list[object], data: bytes) -> bytes:
     return done.stdout
 
 
+def send_frame(namespace: str, interface: str, frame: bytes) -> None:
+    with netns.entered(namespace), socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0) as sock:
+        sock.sendto(frame, (interface, 0))
+
+
 class Target(NamedTuple):
     endpoint: Endpoint
     ifindex: int
@@ -89,6 +95,12 @@ class Bare:
         with netns.entered(namespace):
             for index, ifindex in enumerate(sorted(target.ifindex for target in targets)):
                 self._objects.maps["devices"][index] = struct.pack("Ii", ifindex, egress)
+
+    def aim_batches(self, namespace: str, interface: str) -> None:
+        batch = self._objects.maps["batch"]
+        with netns.entered(namespace):
+            for index in range(batch.spec.max_entries):
+                batch[index] = socket.if_nametoindex(interface)
 
     def attach(self, program: str, namespace: str, interfaces: Sequence[str]) -> None:
         with netns.entered(namespace), contextlib.closing(Netlink()) as netlink:

@@ -1,4 +1,4 @@
-"""What the edge needs of the router's devices: the loop, and ports that hear every group.
+"""What the programs need of the router's devices: the loop, and ports that hear every group.
 
 Both outlive the agent, as forwarding does. `fancastd detach` undoes them.
 """
@@ -16,7 +16,7 @@ from fancastd.kernel.files import write_atomically
 from fancastd.kernel.hooks import HookError, tc_hook
 from fancastd.kernel.netlink import Link, Netlink
 
-LOOP_IN, LOOP_OUT = "fancast-loop0", "fancast-loop1"  # see bpf/edge.c
+LOOP_IN, LOOP_OUT = "fancast-loop0", "fancast-loop1"  # see bpf/loop.h
 
 _IFF_NOARP, _IFF_ALLMULTI = 0x80, 0x200
 _LARGEST_MTU = 65535
@@ -49,7 +49,9 @@ class Devices:
                 route.link("set", index=end.index, flags=_IFF_NOARP, change=_IFF_NOARP)
                 route.link("set", index=end.index, state="up")
         except (OSError, NetlinkError) as error:
-            raise FancastError(f"the edge needs a veth pair, {LOOP_IN}: {error.args[1]}") from None
+            raise FancastError(
+                f"this configuration needs a veth pair, {LOOP_IN}: {error.args[1]}"
+            ) from None
         return ends[LOOP_IN].index
 
     def attach_loop(self, program: int) -> None:

@@ -1,0 +1,26 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The loop: a veth pair with no offloads, which the agent makes.
+ *
+ * A packet from a virtual machine or a container may be many datagrams in one,
+ * with its checksum left to the hardware. No helper can finish it, but the kernel
+ * does on the way through. A packet also waits there behind the copies already
+ * sent, and the agent can feed its own packets in.
+ */
+#pragma once
+
+#include "trip.h"
+
+/* Sends a clone round. It comes back as from its own port, with this `pkt->lap`. */
+static __always_inline enum outcome loop_enter(struct trip *trip, u16 lap)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	u32 mark = skb->mark, index = skb->tc_index;
+	long error;
+
+	skb->mark = trip->pkt->ifindex;
+	skb->tc_index = lap;
+	error = bpf_clone_redirect(skb, trip->settings->loop_ifindex, 0);
+	skb->mark = mark;
+	skb->tc_index = index;
+	return error ? OUTCOME_QUEUE_FULL : PROCEED;
+}

@@ -1,0 +1,495 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Source-multicast: Wu, Liu and Huang, "The source-multicast: A sender-initiated
+ * multicast member management mechanism in SRv6 networks". The SCR gives content
+ * its bit string, TRs copy it by BIER, and ACRs by their D-FIBs. Operations go to
+ * the agent. docs/source-multicast.md has the wire format.
+ */
+#include "bier.h"
+#include "dfib.h"
+#include "emit_tc.h"
+#include "emit_xdp.h"
+#include "loop.h"
+#include "messages.h"
+
+#define SRH_TYPE 4
+#define SID_MS_HEADER 0x01
+#define SID_BIT_STRING 0x80 /* and any lower bits */
+#define SM_DISCOVERY 7
+
+/* How long a plan is used again as it is. This adds to the age of its next hops. */
+#define MEMO_LIFETIME (100 * NSEC_PER_MSEC)
+
+/* RFC 8754. */
+struct srh {
+	u8 next_header;
+	u8 length;
+	u8 type;
+	u8 segments_left;
+	u8 last_entry;
+	u8 flags;
+	__be16 tag;
+};
+
+/* Content in the core. */
+struct core_srh {
+	struct srh srh;
+	struct address identifier;
+	struct address bit_string;
+	struct address start;
+};
+
+struct sm_settings {
+	struct address start; /* SM.Start */
+	struct bit_string own;
+	bool is_scr;
+};
+
+struct scr_tuple {
+	struct address sender;
+	struct bit_string bits;
+	u64 mark;
+};
+
+/* All that a plan for content depends on, beside the routes. */
+struct sm_content {
+	struct address identifier;
+	struct bit_string bits;
+	struct address sender;
+	u32 revision; /* of the ACR's tuple */
+	u32 len;
+	u16 tag;
+	u16 epoch;
+	__be16 port;
+	u16 traffic_class;
+};
+
+/* The SIDs that follow SM.Start, which stand before it in the header. */
+struct sm {
+	struct address third;
+	struct address second;
+	struct address first;
+	struct sm_content content;
+};
+
+BPF_ARRAY(sm_config, struct sm_settings, 1);
+BPF_HASH(core_ports, u32, u8, MAX_PORTS);
+BPF_F_TABLE("hash", struct address, struct scr_tuple, scr_tuples, MAX_SESSIONS, BPF_F_NO_PREALLOC);
+BPF_PERCPU_ARRAY(sm_walks, struct sm, 1);
+
+_Static_assert(sizeof(struct core_srh) == sizeof(((struct plan *)0)->head), "");
+_Static_assert(sizeof(struct sm_content) == sizeof(((struct plan *)0)->memo), "");
+
+static __always_inline const struct sm_settings *sm_settings(void)
+{
+	u32 zero = 0;
+
+	return sm_config.lookup(&zero);
+}
+
+static __always_inline struct sm *current_sm(void)
+{
+	u32 zero = 0;
+
+	return sm_walks.lookup(&zero);
+}
+
+static __always_inline const struct srh *srh_of(const struct packet *pkt)
+{
+	return (const struct srh *)&pkt->routing;
+}
+
+static __always_inline u32 sid_offset(const struct packet *pkt, u32 index)
+{
+	return pkt->ip.upper_offset + sizeof(struct srh) + index * sizeof(struct address);
+}
+
+static __always_inline u8 sid_byte(const struct address *sid, u32 index)
+{
+	return ((const u8 *)sid)[index];
+}
+
+/* The active segment is SM.Start. Any other SRv6 packet is the kernel's. */
+static __always_inline bool sm_matches(struct hook hook, const struct packet *pkt)
+{
+	const struct srh *srh = srh_of(pkt);
+	const struct sm_settings *config;
+	struct address active;
+
+	return srh->type == SRH_TYPE && srh->segments_left && (config = sm_settings()) &&
+	       peek(hook, sid_offset(pkt, srh->segments_left), &active, sizeof(active)) &&
+	       address_equal(&active, &config->start);
+}
+
+static __always_inline u32 sm_end(const struct packet *pkt)
+{
+	return pkt->ip.upper_offset + ext_header_len(srh_of(pkt)->length);
+}
+
+static __always_inline enum outcome sm_parse(struct trip *trip, struct sm *sm)
+{
+	const struct packet *pkt = trip->pkt;
+	const struct srh *srh = srh_of(pkt);
+	u32 left = srh->segments_left;
+	bool loaded;
+
+	if (pkt->ip.end > pkt->frame_len || sm_end(pkt) > pkt->ip.end)
+		return OUTCOME_TRUNCATED;
+	if (srh->last_entry != left || sid_offset(pkt, left + 1) > sm_end(pkt))
+		return OUTCOME_BAD_LENGTH;
+	if (pkt->ip.next_header != IPPROTO_ROUTING ||
+	    (srh->next_header != IPPROTO_UDP && srh->next_header != IPPROTO_NONE))
+		return OUTCOME_BAD_HEADER;
+
+	if (left == 1)
+		loaded = peek(trip->hook, sid_offset(pkt, 0), &sm->first, sizeof(struct address));
+	else if (left == 2)
+		loaded = peek(trip->hook, sid_offset(pkt, 0), &sm->second,
+			      2 * sizeof(struct address));
+	else
+		loaded =
+			load(trip->hook, sid_offset(pkt, left - 3), sm, 3 * sizeof(struct address));
+	return loaded ? PROCEED : OUTCOME_TRUNCATED;
+}
+
+/* Only TC can reach the agent. */
+static __always_inline enum outcome sm_to_agent(struct trip *trip)
+{
+	if (trip->hook.backend == BACKEND_XDP)
+		return OUTCOME_DISCOVERY;
+	return call_subprogram(tc_deliver_message, trip->hook.ctx);
+}
+
+static __always_inline bool sm_recall(struct trip *trip, const struct sm *sm)
+{
+	const u64 *wanted = (const u64 *)&sm->content, *kept = trip->plan->memo;
+	u64 differences = expired(trip->plan->memo_until, trip->pkt->now);
+
+	for (int i = 0; i < MEMO_WORDS; i++)
+		differences |= wanted[i] ^ kept[i];
+	return !any(differences);
+}
+
+static __always_inline void sm_remember(struct trip *trip, const struct sm *sm)
+{
+	if (READ_ONCE(trip->plan->fates) & ~DIRECT_FATES)
+		return;
+	__builtin_memcpy(trip->plan->memo, &sm->content, sizeof(sm->content));
+	trip->plan->memo_until = trip->pkt->now + MEMO_LIFETIME;
+}
+
+static __always_inline enum outcome sm_check_tuple(const struct acr_tuple *tuple,
+						   const struct sm *sm)
+{
+	if (!tuple)
+		return OUTCOME_UNKNOWN_SESSION;
+	return address_equal(&tuple->sender, &sm->content.sender) ? PROCEED : OUTCOME_WRONG_SENDER;
+}
+
+/* Plans BIER's copies, and the D-FIB's too if one plan can hold them all. */
+static __always_inline int sm_plan_copies(struct hook hook)
+{
+	struct sm *sm = current_sm();
+	const struct acr_tuple *tuple;
+	enum outcome outcome;
+	struct trip trip;
+
+	if (!sm || !trip_resume(&trip, hook))
+		return OUTCOME_INTERNAL_ERROR;
+	plan_clear(trip.plan);
+	trip.plan->leads_back_freely = true;
+	if (!trip.pkt->lap && !bier_plan(hook, sm->content.bits)) {
+		sm_remember(&trip, sm);
+		return PROCEED;
+	}
+
+	tuple = find_acr_tuple(&sm->content.identifier);
+	outcome = sm_check_tuple(tuple, sm);
+	if (!tuple || outcome) {
+		if (!READ_ONCE(trip.plan->count))
+			return outcome;
+		plan_fate(trip.plan, plan_add(trip.plan, KIND_UNICAST, &trip.plan->router, 0),
+			  COPY_NO_TUPLE);
+	} else if (trip.pkt->lap || tuple->ipv4_sender ||
+		   tuple->pages * DFIB_PAGE + READ_ONCE(trip.plan->count) > MAX_COPIES) {
+		trip.plan->unfinished = true;
+	} else {
+		dfib_plan(&trip, tuple, sm->content.tag);
+		sm_remember(&trip, sm);
+	}
+	return PROCEED;
+}
+
+TC_SUBPROGRAM(sm_plan_copies)
+XDP_SUBPROGRAM(sm_plan_copies)
+
+static __always_inline bool sm_is_for_own_bit(const struct sm_content *content)
+{
+	const struct sm_settings *config = sm_settings();
+
+	return config &&
+	       any((content->bits.low & config->own.low) | (content->bits.high & config->own.high));
+}
+
+/* `sm->content` has its identifier and bits. The checksum is over the identifier
+ * from the sender on, as that is the last segment (RFC 8200, section 8.1).
+ */
+static __always_inline enum outcome sm_content(struct trip *trip, struct sm *sm)
+{
+	struct sm_content *content = &sm->content;
+	const struct packet *pkt = trip->pkt;
+	const struct acr_tuple *tuple;
+	struct plan *plan = trip->plan;
+	enum outcome outcome;
+
+	if (srh_of(pkt)->next_header != IPPROTO_UDP)
+		return OUTCOME_BAD_HEADER;
+	outcome = plan_udp(trip->hook, plan, pkt, sm_end(pkt));
+	if (outcome)
+		return outcome;
+	if (!any(content->bits.low | content->bits.high))
+		return OUTCOME_NO_LISTENERS;
+	plan->ip.dst = content->identifier;
+	plan->lead_offset = ETH_HLEN + sizeof(struct ip6);
+	plan->marks_offset = plan->lead_offset + offsetof(struct core_srh, bit_string);
+	plan->udp_offset = plan->lead_offset + sizeof(struct core_srh);
+	plan_measure(plan, sizeof(struct core_srh), pkt->ip.end - sm_end(pkt));
+	*(struct srh *)plan->head =
+		(struct srh){ IPPROTO_UDP, 6, SRH_TYPE, 2, 2, 0, srh_of(pkt)->tag };
+
+	tuple = sm_is_for_own_bit(content) ? find_acr_tuple(&content->identifier) : NULL;
+	content->sender = pkt->ip.src;
+	content->revision = tuple ? tuple->revision : 0;
+	content->len = plan->len[KIND_FORWARD];
+	content->tag = bpf_ntohs(srh_of(pkt)->tag);
+	content->epoch = trip->settings->epoch;
+	content->port = plan->udp.dest;
+	content->traffic_class = pkt->ip.traffic_class;
+	if (pkt->lap || !sm_recall(trip, sm))
+		outcome = call_on_hook(sm_plan_copies, trip->hook);
+	if (outcome)
+		return outcome;
+
+	/* The SCR has admitted the sender. A TR takes its word, and an ACR counts its copies. */
+	if (!trip->sender && tuple && !meter_sender(trip))
+		return OUTCOME_INTERNAL_ERROR;
+	trip->unmetered = !trip->sender;
+	return OUTCOME_REPLICATED;
+}
+
+/* An operation in the core has no content. Each ACR that it is for hands it to its agent. */
+static __always_inline enum outcome sm_core_operation(struct trip *trip, struct sm *sm)
+{
+	const struct packet *pkt = trip->pkt;
+	struct plan *plan = trip->plan;
+	enum outcome outcome = OUTCOME_DISCOVERY;
+
+	if (sid_byte(&sm->second, 0) != SID_MS_HEADER || !address_equal(&sm->third, &pkt->ip.dst) ||
+	    srh_of(pkt)->next_header != IPPROTO_NONE)
+		return OUTCOME_BAD_HEADER;
+	if (trip->hook.backend == BACKEND_XDP)
+		return OUTCOME_DISCOVERY;
+
+	plan_clear(plan);
+	plan_payload(plan, pkt, sm_end(pkt), IPPROTO_NONE);
+	plan->lead_offset = ETH_HLEN + sizeof(struct ip6);
+	plan->marks_offset = plan_offset(pkt, sid_offset(pkt, srh_of(pkt)->segments_left - 1));
+	*(struct srh *)plan->head = *srh_of(pkt);
+	if (bier_plan(trip->hook, sm->content.bits))
+		outcome = sm_to_agent(trip);
+	return READ_ONCE(plan->count) ? OUTCOME_DISCOVERY : outcome;
+}
+
+/* Appendix A.2. What comes out of the loop has been here before, or is the agent's own. */
+static __always_inline enum outcome sm_core(struct trip *trip, struct sm *sm)
+{
+	struct packet *pkt = trip->pkt;
+
+	if (!pkt->looped && !core_ports.lookup(&pkt->ifindex))
+		return OUTCOME_CORE_ON_ACCESS;
+	if (pkt->ip.hop_limit <= 1)
+		return OUTCOME_HOP_LIMIT;
+	sm->content.bits = bits_from_sid(&sm->first);
+	if (!any(sm->content.bits.low | sm->content.bits.high))
+		return OUTCOME_BAD_BITMAP;
+	if (srh_of(pkt)->segments_left > 2)
+		return sm_core_operation(trip, sm);
+	if (!address_equal(&sm->second, &pkt->ip.dst))
+		return OUTCOME_BAD_HEADER;
+	sm->content.identifier = pkt->ip.dst;
+	return PROCEED;
+}
+
+/* The SCR inserts the bit string. An operation that rides with the content stays behind. */
+static __always_inline enum outcome sm_insert(struct trip *trip, struct sm *sm,
+					      const struct sm_settings *config)
+{
+	const struct scr_tuple *tuple = scr_tuples.lookup(&sm->content.identifier);
+	struct core_srh *head = (struct core_srh *)trip->plan->head;
+
+	if (!tuple)
+		return OUTCOME_UNKNOWN_SESSION;
+	if (!address_equal(&tuple->sender, &trip->pkt->ip.src))
+		return OUTCOME_WRONG_SENDER;
+	sm->content.bits = tuple->bits;
+	head->identifier = sm->content.identifier;
+	head->start = config->start;
+	trip->plan->has_head = true;
+	return PROCEED;
+}
+
+/* Appendix A.1: the changed End. A sender finds its SCR with a packet for any address. */
+static __always_inline enum outcome sm_end_function(struct trip *trip, struct sm *sm)
+{
+	const struct sm_settings *config = sm_settings();
+	struct packet *pkt = trip->pkt;
+	const struct srh *srh = srh_of(pkt);
+	bool is_operation = srh->segments_left > 1;
+	enum outcome outcome;
+
+	if (!config)
+		return OUTCOME_INTERNAL_ERROR;
+	if (is_operation && sid_byte(&sm->first, 1) == SM_DISCOVERY && config->is_scr)
+		trip->kernel_may_have_it = true;
+	else if (!is_own_address(&pkt->ip.dst))
+		return OUTCOME_TRANSIT;
+	if (is_operation && sid_byte(&sm->first, 0) != SID_MS_HEADER)
+		return OUTCOME_BAD_HEADER;
+	if (is_operation && sid_offset(pkt, srh->segments_left + 1) < sm_end(pkt))
+		return sm_to_agent(trip); /* it has a signature, so it claims to be a router's */
+
+	outcome = config->is_scr ? admit(trip) : OUTCOME_SENDER_DENIED;
+	if (outcome)
+		return outcome;
+	if (is_operation && srh->next_header == IPPROTO_NONE)
+		return sm_to_agent(trip);
+	if (is_operation && trip->hook.backend == BACKEND_XDP) {
+		trip->plan->unfinished = true; /* so it keeps its place in the stream */
+		return OUTCOME_REPLICATED;
+	}
+	if (is_operation && !pkt->lap)
+		sm_to_agent(trip); /* if that fails, the sender repeats it alone */
+	sm->content.identifier = is_operation ? sm->second : sm->first;
+	outcome = sm_insert(trip, sm, config);
+	if (outcome == OUTCOME_UNKNOWN_SESSION && !is_operation &&
+	    sm_to_agent(trip) == OUTCOME_DISCOVERY)
+		return OUTCOME_DISCOVERY; /* the agent tells the sender, and TC counts it */
+	return outcome;
+}
+
+static __always_inline enum outcome sm_plan(struct trip *trip)
+{
+	struct sm *sm = current_sm();
+	enum outcome outcome;
+
+	if (!sm)
+		return OUTCOME_INTERNAL_ERROR;
+	outcome = sm_parse(trip, sm);
+	if (outcome)
+		return outcome;
+	trip->plan->marks_mask = bitmap_first(128);
+	if (srh_of(trip->pkt)->segments_left > 1 && sid_byte(&sm->first, 0) & SID_BIT_STRING)
+		outcome = sm_core(trip, sm);
+	else
+		outcome = sm_end_function(trip, sm);
+	return outcome ?: sm_content(trip, sm);
+}
+
+/* The same datagram, from the sender's IPv4 address. The frame is in a unicast copy's form. */
+static __always_inline bool sm_become_ipv4(struct trip *trip, __be32 sender)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	struct plan *plan = trip->plan;
+	struct ip *ip = &trip->pkt->ip;
+
+	if (!tc_resize(skb, plan->len[KIND_UNICAST]) ||
+	    bpf_skb_change_proto(skb, bpf_htons(ETH_P_IP), 0))
+		return false;
+	plan->checksum_base += (u16)~fold(address_sum(&ip->src));
+	address_from_ipv4(&ip->src, sender);
+	plan->checksum_base += fold(address_sum(&ip->src));
+	ip->ipv4 = true;
+	ip->id = bpf_get_prandom_u32(); /* it may be fragmented: no error could reach the sender */
+	ip->fragment = 0;
+	plan->ip = *ip;
+	plan_measure(plan, 0, plan->len[KIND_MULTICAST] - ETH_HLEN);
+	return true;
+}
+
+/* Sends this lap's copies of one IP version. */
+int tc_sm_send_lap(struct __sk_buff *skb)
+{
+	const struct acr_tuple *tuple;
+	struct sm *sm = current_sm();
+	struct trip trip;
+
+	if (!sm || !tc_resume(&trip, skb) || !(tuple = find_acr_tuple(&sm->content.identifier)))
+		return 0;
+	plan_clear(trip.plan);
+	dfib_plan(&trip, tuple, sm->content.tag);
+	if (take_copies(&trip, &sm->content.sender))
+		tc_send_all(&trip, KIND_UNICAST);
+	else
+		count_copies(trip.counters, COPY_RATE_LIMITED, trip.plan->count,
+			     trip.plan->len[KIND_UNICAST]);
+	return 0;
+}
+
+/* A D-FIB that one plan cannot hold. A thousand copies at once would overflow the
+ * queues that they wait in, so the rest follow a lap of the loop later.
+ */
+static __always_inline enum outcome sm_emit_in_laps(struct trip *trip)
+{
+	struct __sk_buff *skb = trip->hook.ctx;
+	const struct acr_tuple *tuple;
+	struct sm *sm = current_sm();
+	u32 lap = trip->pkt->lap;
+
+	if (!sm || !(tuple = find_acr_tuple(&sm->content.identifier)))
+		return OUTCOME_UNKNOWN_SESSION;
+	if (tuple->pages > (lap + 1) * PAGES_PER_LAP && loop_enter(trip, lap + 1))
+		count_copies(trip->counters, COPY_SEND_FAILED, 1, skb->len);
+	if (!lap)
+		backlog_leave();
+	if (!tc_prepare(trip))
+		return OUTCOME_INTERNAL_ERROR;
+	tc_send_plan(trip);
+	call_subprogram(tc_sm_send_lap, skb);
+	if (tuple->ipv4_sender) {
+		if (!sm_become_ipv4(trip, tuple->ipv4_sender))
+			return OUTCOME_INTERNAL_ERROR;
+		call_subprogram(tc_sm_send_lap, skb);
+	}
+	return OUTCOME_REPLICATED;
+}
+
+int tc_source_multicast(struct __sk_buff *skb)
+{
+	enum outcome outcome;
+	struct trip trip;
+
+	if (!tc_begin(&trip, skb, PROTOCOL_SOURCE_MULTICAST))
+		return TC_ACT_UNSPEC;
+	outcome = sm_plan(&trip);
+	if (outcome != OUTCOME_REPLICATED)
+		return tc_finish(&trip, tc_emit(&trip, outcome));
+
+	if (trip.pkt->segment_len) { /* a tunnel could not take merged datagrams */
+		backlog_leave();
+		outcome = loop_enter(&trip, 0);
+		return outcome ? tc_finish(&trip, outcome) : TC_ACT_SHOT;
+	}
+	if (trip.unmetered && tc_turn_into_only_copy(&trip))
+		return tc_redirect_only_copy(&trip);
+	outcome = READ_ONCE(trip.plan->unfinished) ? sm_emit_in_laps(&trip) : tc_emit_data(&trip);
+	return trip.pkt->lap && outcome == OUTCOME_REPLICATED ? TC_ACT_SHOT :
+								tc_finish(&trip, outcome);
+}
+
+int xdp_source_multicast(struct xdp_md *xdp)
+{
+	struct trip trip;
+
+	if (!xdp_begin(&trip, xdp, PROTOCOL_SOURCE_MULTICAST))
+		return XDP_PASS;
+	return xdp_finish(&trip, sm_plan(&trip));
+}

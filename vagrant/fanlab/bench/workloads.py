@@ -1,0 +1,95 @@
+"""For each protocol, what has one router copy a payload to all the receivers."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from ipaddress import IPv6Address
+from typing import Any, NamedTuple
+
+from fancast.endpoint import Endpoint
+from fancast.meadcast.lists import Entry
+from fancast.meadcast.options import Options
+from fancast.meadcast.packets import Packets
+from fancast.scheme import Host
+from fancast.wire import address_list, channel, ip, ipv6
+from fancast.wire.source_multicast import Message, Operation, bit
+from fancast.xcast import options as xcast_options
+from fancast.xcast import packets as xcast_packets
+
+SENDER = IPv6Address("2001:db8::2")
+ROUTER = IPv6Address("2001:db8::1")
+OUTSIDE_MAC = "02:00:00:00:00:02"
+
+_HOST = Host(4000, lambda _: None)
+_SESSION = IPv6Address("200:0:2:fa0:138c::1")
+
+# Given the domain's key, the packets that set a router up, each with the port that it enters.
+SetUp = Callable[[bytes], Iterator[tuple[str, bytes]]]
+
+
+class Workload(NamedTuple):
+    packet: bytes
+    config: Mapping[str, Any] = {}
+    set_up: SetUp | None = None
+
+
+def _fill(template: ip.Template, payload: bytes) -> bytes:
+    return template.fill(payload, ipv6.ones_complement_sum(payload))
+
+
+def udp(source: IPv6Address, destination: IPv6Address, port: int, payload: bytes) -> bytes:
+    header = ipv6.Header(source, destination, ipv6.UDP, 0)
+    return _fill(ipv6.UdpTemplate(header, b"", (port, port)), payload)
+
+
+def meadcast(receivers: list[Endpoint], payload: bytes) -> Workload:
+    entries = [Entry(ROUTER, True, 0)]
+    entries += [Entry(IPv6Address(address), False, port) for address, port in receivers]
+    return Workload(_fill(Packets(_HOST, Options()).data(SENDER, entries).template, payload))
+
+
+def xcast(receivers: list[Endpoint], payload: bytes) -> Workload:
+    packets = xcast_packets.Packets(_HOST, xcast_options.Options())
+    shared = packets.data(xcast_packets.Way(SENDER, ROUTER), 1, receivers)
+    return Workload(_fill(shared.template, payload))
+
+
+def bier_content(destination: IPv6Address, payload: bytes) -> bytes:
+    """For BFR-id 1. To a router without fancast it is SRv6 on its way to `destination`."""
+    srh = Message(destination, route=bit(1), tag=1, next_header=ipv6.UDP).pack()
+    header = ipv6.Header(SENDER, destination, ipv6.ROUTING, 0)
+    return _fill(ipv6.UdpTemplate(header, srh, (_HOST.port, 5004)), payload)
+
+
+def _bier_config(bfer: IPv6Address) -> dict[str, Any]:
+    routers = [{"address": str(bfer), "bfr_id": 1, "prefixes": ["2001:db8::/32"]}]
+    return {"source_multicast": {"core": ["in"], "routers": routers, "lifetime": 86400}}
+
+
+def source_multicast(receivers: list[Endpoint], payload: bytes) -> Workload:
+    """The router is the ACR. It is also the SCR that sets the session up."""
+
+    def notify(_: bytes) -> Iterator[tuple[str, bytes]]:
+        for part in address_list.cut(receivers):
+            message = Message(_SESSION, Operation.NOTIFICATION, 1, addresses=part)
+            yield "in", ip.wrap(ipv6.Header(SENDER, ROUTER, ipv6.ROUTING, 0), message.pack())
+
+    return Workload(bier_content(_SESSION, payload), _bier_config(ROUTER), notify)
+
+
+def bier_transit(neighbour: IPv6Address, payload: bytes) -> Workload:
+    """The router is a TR, with one BFER: its neighbour on the first port."""
+
+    def greet(key: bytes) -> Iterator[tuple[str, bytes]]:
+        mac, group = bytes.fromhex(OUTSIDE_MAC.replace(":", "")), IPv6Address(ip.ALL_ROUTERS[6])
+        hello = channel.Hello(channel.Role.BIER, 86400, mac, neighbour).pack()
+        envelope = channel.Envelope(channel.Kind.HELLO, 1, time.time_ns(), hello)
+        yield "out0", udp(neighbour, group, channel.PORT, envelope.pack(key, neighbour, group))
+
+    return Workload(bier_content(neighbour, payload), _bier_config(neighbour), greet)
+
+
+WORKLOADS: dict[str, Callable[[list[Endpoint], bytes], Workload]] = {
+    "meadcast": meadcast,
+    "xcast": xcast,
+    "source-multicast": source_multicast,
+}
