@@ -49,10 +49,10 @@ static __always_inline enum outcome check_reverse_path(struct trip *trip)
 	const struct packet *pkt = trip->pkt;
 	const struct address *router = router_address(trip->settings, pkt->ip.ipv4);
 	u32 mode = trip->settings->reverse_path;
-	struct bpf_fib_lookup fib;
+	struct bpf_fib_lookup *fib = (void *)trip->pkt->fib;
 
 	/* As an output lookup, this prefers the ingress port among equal routes. */
-	long result = fib_lookup(trip, &fib, router, &pkt->ip.src, sizeof(struct ip6),
+	long result = fib_lookup(trip, fib, router, &pkt->ip.src, sizeof(struct ip6),
 				 BPF_FIB_LOOKUP_OUTPUT);
 
 	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
@@ -62,10 +62,10 @@ static __always_inline enum outcome check_reverse_path(struct trip *trip)
 
 	/* In IPv4 it finds no other. */
 	if (mode == REVERSE_PATH_LOOSE && result == BPF_FIB_LKUP_RET_NOT_FWDED)
-		result = fib_lookup(trip, &fib, router, &pkt->ip.src, sizeof(struct ip6), 0);
+		result = fib_lookup(trip, fib, router, &pkt->ip.src, sizeof(struct ip6), 0);
 	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
 		return OUTCOME_REVERSE_PATH;
-	if (mode == REVERSE_PATH_STRICT && fib.ifindex != pkt->ifindex)
+	if (mode == REVERSE_PATH_STRICT && fib->ifindex != pkt->ifindex)
 		return OUTCOME_REVERSE_PATH;
 	return PROCEED;
 }

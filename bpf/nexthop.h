@@ -87,17 +87,17 @@ static __always_inline void use_neighbour(struct next_hop *hop, const struct bpf
 
 static __always_inline enum reach next_hop_find(struct trip *trip, struct next_hop *hop)
 {
-	struct bpf_fib_lookup fib;
+	struct bpf_fib_lookup *fib = (void *)trip->pkt->fib;
 	struct port *port;
 	long result;
 
 	/* The helper reports the MTU, in place of the length, to a packet that exceeds it. */
-	fib_lookup(trip, &fib, &hop->src, &hop->dst, 0xffff, 0);
-	hop->mtu = fib.mtu_result;
+	fib_lookup(trip, fib, &hop->src, &hop->dst, 0xffff, 0);
+	hop->mtu = fib->mtu_result;
 	if (is_own_address(&hop->dst))
 		return REACH_LOCAL;
 
-	result = fib_lookup(trip, &fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
+	result = fib_lookup(trip, fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
 	if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
 		hop->expires = 0; /* this very copy will have it resolved */
 		return REACH_VIA_KERNEL;
@@ -107,13 +107,13 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 	if (result != BPF_FIB_LKUP_RET_SUCCESS)
 		return REACH_NONE;
 
-	hop->ifindex = fib.ifindex;
+	hop->ifindex = fib->ifindex;
 	port = ports.lookup(&hop->ifindex);
 	if (!port)
 		return REACH_VIA_KERNEL;
 	hop->xdp_slot = port->xdp_slot;
-	set_macs(&hop->macs, fib.dmac, fib.smac);
-	use_neighbour(hop, &fib);
+	set_macs(&hop->macs, fib->dmac, fib->smac);
+	use_neighbour(hop, fib);
 	return REACH_DIRECT;
 }
 

@@ -67,6 +67,9 @@ struct packet {
 	u64 now;
 	u32 plan_index;
 	u32 argument; /* for a subprogram */
+
+	/* A `struct bpf_fib_lookup`, since a chain of calls has 512 bytes of stack in all. */
+	u64 fib[8];
 };
 
 BPF_PERCPU_ARRAY(packets, struct packet, 1);

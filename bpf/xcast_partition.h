@@ -10,6 +10,29 @@
 #include "nexthop.h"
 #include "xcast_header.h"
 
+/* The argument is a copy. Sums the addresses that it hides, and finds its highest DSCP. */
+static __always_inline int xcast_survey_marks(struct hook hook)
+{
+	struct list *list = current_list();
+	struct xcast *x = current_xcast();
+	const struct copy *copy;
+	struct trip trip;
+
+	if (!list || !x || !trip_resume(&trip, hook))
+		return 0;
+	copy = plan_argument(trip.plan, trip.pkt);
+	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
+		u64 marked = -(copy->patch.marks.word[i / 64] >> ((i ^ 7) % 64) & 1);
+
+		x->hidden += address_sum(&list->addresses[i]) & ~marked;
+		x->dscp = ~smaller((u8)~READ_ONCE(x->dscp), (u8) ~(x->dscps[i] & marked));
+	}
+	return 0;
+}
+
+TC_SUBPROGRAM(xcast_survey_marks)
+XDP_SUBPROGRAM(xcast_survey_marks)
+
 /* The argument is a copy. Finishes the header for its marks:
  * the checksum, and the most demanding of their DSCPs (section 8.2).
  */
@@ -26,14 +49,8 @@ static __always_inline int xcast_seal(struct hook hook)
 	copy = plan_argument(trip.plan, trip.pkt);
 	x->hidden = 0;
 	x->dscp = 0;
-	if (x->flags & (XCAST_ANONYMOUS | XCAST_DSCPS)) {
-		for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
-			u64 marked = -(copy->patch.marks.word[i / 64] >> ((i ^ 7) % 64) & 1);
-
-			x->hidden += address_sum(&list->addresses[i]) & ~marked;
-			x->dscp = ~smaller((u8)~READ_ONCE(x->dscp), (u8) ~(x->dscps[i] & marked));
-		}
-	}
+	if (x->flags & (XCAST_ANONYMOUS | XCAST_DSCPS))
+		call_on_hook(xcast_survey_marks, hook);
 	if (x->flags & XCAST_DSCPS && copy->kind != KIND_REPLY)
 		copy->traffic_class = with_dscp(copy->traffic_class, x->dscp);
 
