@@ -133,13 +133,16 @@ static __always_inline enum outcome admit(struct trip *trip)
 }
 
 /* For a sender that another router has admitted. It passes no check here by this. */
-static __always_inline bool meter_sender(struct trip *trip)
+static __always_inline bool meter_sender(struct trip *trip, struct address *sender)
 {
 	struct sender fresh = {};
 
-	if (!find_sender(trip))
-		senders.insert(&trip->pkt->ip.src, &fresh);
-	return trip->sender || find_sender(trip);
+	trip->sender = senders.lookup(sender);
+	if (trip->sender)
+		return true;
+	senders.insert(sender, &fresh);
+	trip->sender = senders.lookup(sender);
+	return trip->sender;
 }
 
 /* Called by the back end that will send the copies, so they are paid for once. */

@@ -211,7 +211,7 @@ static __always_inline int bier_step(struct hook hook)
 	kind = entry->nbr == NBR_LINK ? KIND_FORWARD : KIND_TUNNEL;
 	copy = plan_add(trip.plan, kind, kind == KIND_TUNNEL ? &hop->dst : &trip.plan->ip.dst,
 			trip.plan->udp.dest);
-	copy->patch.lead = trip.plan->head[0];
+	copy->patch.lead = trip.plan->heads[0];
 	copy->patch.marks = bits_to_sid(bits);
 	plan_fate(trip.plan, copy,
 		  entry->nbr == NBR_NULL ?
@@ -225,7 +225,7 @@ TC_SUBPROGRAM(bier_step)
 XDP_SUBPROGRAM(bier_step)
 
 /* Plans a copy for each neighbour that `bift->left` needs. True if this router's
- * own bit is set too. The header's first bytes are in `plan->head`.
+ * own bit is set too. The header's first bytes are in `plan->heads`.
  */
 static __always_inline int bier_forward(struct hook hook)
 {

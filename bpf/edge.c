@@ -7,10 +7,12 @@
  *
  * A protocol that carries native multicast joins in edge_sizes() and tc_edge_send().
  */
+#include "ccsm_access.h"
 #include "emit_tc.h"
 #include "fragment.h"
 #include "groups.h"
 #include "loop.h"
+#include "oasis_source.h"
 #include "xcast_m2x.h"
 
 #define NO_TAKER 0xffffffff
@@ -53,21 +55,33 @@ static __always_inline u32 edge_upstream(const struct packet *pkt)
 	return config && config->upstream != pkt->ifindex ? config->upstream : 0;
 }
 
-/* False if no one beyond its own link wants the packet. */
-static __always_inline bool edge_sizes(const struct packet *pkt, struct sizes *sizes)
+static __always_inline bool edge_open_sizes(const struct packet *pkt, struct sizes *sizes)
 {
 	const struct registered *registered = m2x_begin(&pkt->ip);
 	const struct edge_port *upstream = find_edge_port(edge_upstream(pkt));
 	const struct listeners *local = find_listeners(&pkt->ip);
+	u32 room = oasis_room(&pkt->ip);
 
 	*sizes = (struct sizes){ NO_TAKER, NO_TAKER };
 	if (registered)
 		sizes_limit(sizes, registered->whole, registered->piece);
+	if (room)
+		sizes_limit(sizes, room, room);
 	if (upstream)
 		sizes_limit(sizes, upstream->mtu, upstream->mtu);
 	if (local && local->count > (local->ifindex[0] == pkt->ifindex))
 		sizes_limit(sizes, local->mtu, local->mtu);
 	return any(sizes->whole ^ NO_TAKER);
+}
+
+/* Finds if anyone beyond its own link wants the packet. A CCSM group has no other takers. */
+static __always_inline enum outcome edge_sizes(struct trip *trip, struct sizes *sizes)
+{
+	trip->pkt->is_controlled = ccsm_claims(&trip->pkt->ip);
+	if (!trip->pkt->is_controlled)
+		return edge_open_sizes(trip->pkt, sizes) ? PROCEED : OUTCOME_NO_LISTENERS;
+	sizes->whole = sizes->piece = ccsm_room();
+	return call_subprogram(tc_ccsm_check_source, trip->hook.ctx);
 }
 
 /* A router takes in only what its own access networks send. Multicast that
@@ -91,14 +105,14 @@ static __always_inline enum outcome edge_admit(struct trip *trip)
 	enum outcome outcome;
 	struct sizes sizes;
 
-	if (!port || !is_designated(port, pkt))
+	if (!port || !is_designated(port, pkt->ip.ipv4, pkt->now))
 		return OUTCOME_NOT_DESIGNATED;
-	if (!edge_sizes(pkt, &sizes))
-		return OUTCOME_NO_LISTENERS;
-	outcome = call_subprogram(tc_check_packet, trip->hook.ctx) ?: admit(trip);
+	outcome = edge_sizes(trip, &sizes)				   ?:
+			  call_subprogram(tc_check_packet, trip->hook.ctx) ?:
+									     admit(trip);
 	if (outcome)
 		return outcome;
-	return edge_serves_source(pkt) ? PROCEED : OUTCOME_REVERSE_PATH;
+	return pkt->is_controlled || edge_serves_source(pkt) ? PROCEED : OUTCOME_REVERSE_PATH;
 }
 
 /* A packet that enters the loop is counted as it comes out. */
@@ -148,7 +162,11 @@ int tc_edge_send(struct __sk_buff *skb)
 	if (!pkt)
 		return OUTCOME_INTERNAL_ERROR;
 	pkt->inner.end = skb->len;
-	return m2x_send(skb, pkt) ?: call_subprogram(tc_edge_send_native, skb);
+	if (pkt->is_controlled)
+		return call_subprogram(tc_ccsm_start, skb);
+	return call_subprogram(tc_oasis_start, skb) ?:
+		       m2x_send(skb, pkt)	    ?:
+						      call_subprogram(tc_edge_send_native, skb);
 }
 
 static __always_inline enum outcome edge_send_pieces(struct trip *trip, u32 longest)
@@ -180,8 +198,9 @@ static __always_inline enum outcome edge_leave_loop(struct trip *trip)
 	if (outcome)
 		return outcome;
 	pkt->inner = pkt->ip;
-	if (!edge_sizes(pkt, &sizes))
-		return OUTCOME_NO_LISTENERS;
+	outcome = edge_sizes(trip, &sizes);
+	if (outcome)
+		return outcome;
 	if (!tc_own(skb, pkt->ip.end))
 		return OUTCOME_INTERNAL_ERROR;
 	if (pkt->ip.end - ETH_HLEN > sizes.whole)

@@ -41,6 +41,19 @@ static __always_inline bool tc_resize(struct __sk_buff *skb, u32 len)
 						       BPF_F_ADJ_ROOM_FIXED_GSO);
 }
 
+/* The same, for a packet that may be of another IP version than the kernel takes it for. */
+static __always_inline bool tc_reshape(struct __sk_buff *skb, u32 len, bool ipv4)
+{
+	__be16 wanted = ipv4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+	u32 difference = sizeof(struct ip6) - sizeof(struct ip4);
+
+	if (skb->protocol == wanted)
+		return tc_resize(skb, len);
+	if (ipv4)
+		return tc_resize(skb, len + difference) && !bpf_skb_change_proto(skb, wanted, 0);
+	return !bpf_skb_change_proto(skb, wanted, 0) && tc_resize(skb, len);
+}
+
 /* The helper leaves a checksum alone only if the hardware is to finish it. */
 static __always_inline bool tc_checksum_unfinished(struct __sk_buff *skb, const struct plan *plan)
 {
@@ -60,7 +73,7 @@ static __always_inline bool tc_prepare(struct trip *trip)
 	struct plan *plan = trip->plan;
 
 	if (!tc_own(skb, trip->pkt->ip.end) || !tc_resize(skb, plan->len[KIND_FORWARD]) ||
-	    !rewrite_head(tc_frame(skb), plan))
+	    !rewrite_head(trip->hook, plan))
 		return false;
 	checksum_begin(plan, tc_checksum_unfinished(skb, plan));
 	return true;
@@ -94,27 +107,38 @@ int tc_hide_unmarked(struct __sk_buff *skb)
 	return true;
 }
 
+/* Makes the frame the argument. It is apart from tc_send() to keep the stack short. */
+int tc_write_copy(struct __sk_buff *skb)
+{
+	const struct copy *copy;
+	struct trip trip;
+
+	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
+		return false;
+	copy = plan_argument(trip.plan, trip.pkt);
+	return (copy->kind != KIND_HEADED || tc_resize(skb, own_len(trip.plan, copy))) &&
+	       rewrite(trip.hook, trip.plan, copy,
+		       copy_via_kernel(copy->fate) ? &trip.pkt->macs : NULL);
+}
+
 /* Sends the argument, straight to its next hop or else back in for the kernel.
  * The kernel resolves the neighbour and queues the copy meanwhile, knows every
  * kind of device, and sends the ICMP error if there is one.
  */
 int tc_send(struct __sk_buff *skb)
 {
-	const struct mac_pair *via_kernel;
 	const struct copy *copy;
 	struct trip trip;
 	long error;
 
-	if (!tc_resume(&trip, skb))
+	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }) ||
+	    !call_subprogram(tc_write_copy, skb))
 		return false;
 	copy = plan_argument(trip.plan, trip.pkt);
-	via_kernel = copy_via_kernel(copy->fate) ? &trip.pkt->macs : NULL;
-	if (!rewrite(tc_frame(skb), trip.plan, copy, via_kernel))
-		return false;
 	if (trip.plan->anonymous && LIST_KINDS >> (copy->kind & 31) & 1 &&
 	    !call_subprogram(tc_hide_unmarked, skb))
 		return false;
-	if (!via_kernel)
+	if (!copy_via_kernel(copy->fate))
 		return !bpf_clone_redirect(skb, copy->ifindex, 0);
 
 	skb->tc_index = RETURNING_COPY;
@@ -143,7 +167,21 @@ int tc_settle(struct __sk_buff *skb)
 	return call_subprogram(tc_send, skb) ? copy->fate : COPY_SEND_FAILED;
 }
 
-/* Most copies are ordinary unicast ones, which make no further call. */
+/* The copy at the cursor has a header of its own, and goes straight out. */
+int tc_send_headed(struct __sk_buff *skb)
+{
+	const struct copy *copy;
+	struct trip trip;
+
+	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
+		return false;
+	copy = plan_copy(trip.plan, trip.plan->cursor);
+	return tc_resize(skb, trip.plan->len[KIND_UNICAST] + copy->head_len) &&
+	       rewrite_headed(trip.hook, trip.plan, copy, NULL) &&
+	       !bpf_clone_redirect(skb, copy->ifindex, 0);
+}
+
+/* Most copies are unicast ones that go straight out, which make no further call. */
 int tc_send_chunk(struct __sk_buff *skb)
 {
 	struct plan *plan;
@@ -154,15 +192,21 @@ int tc_send_chunk(struct __sk_buff *skb)
 	plan = trip.plan;
 	for (int i = 0; i < CHUNK && plan_next(plan); i++, plan->cursor++) {
 		const struct copy *copy = plan_copy(plan, READ_ONCE(plan->cursor));
-		enum fate fate = COPY_UNICAST;
+		bool is_plain = READ_ONCE(copy->fate) <= COPY_UNICAST;
+		enum fate fate = COPY_SEND_FAILED;
 
 		if (copy->kind != READ_ONCE(plan->sending))
 			continue;
-		if (copy->fate != COPY_UNICAST)
+		if (is_plain && copy->kind == KIND_UNICAST) {
+			if (rewrite_unicast(tc_frame(skb), plan, copy, NULL) &&
+			    !bpf_clone_redirect(skb, copy->ifindex, 0))
+				fate = copy->fate;
+		} else if (is_plain && copy->kind == KIND_HEADED) {
+			if (call_subprogram(tc_send_headed, skb))
+				fate = copy->fate;
+		} else {
 			fate = call_subprogram(tc_settle, skb);
-		else if (!rewrite_unicast(tc_frame(skb), plan, copy, NULL) ||
-			 bpf_clone_redirect(skb, copy->ifindex, 0))
-			fate = COPY_SEND_FAILED;
+		}
 		count_copies(trip.counters, fate, 1, READ_ONCE(skb->len));
 	}
 	return 0;
@@ -177,7 +221,8 @@ int tc_send_kind(struct __sk_buff *skb)
 	if (!tc_resume(&trip, skb))
 		return 0;
 	plan = trip.plan;
-	if (!tc_resize(skb, copy_len(plan, plan->sending))) {
+	if (!tc_reshape(skb, copy_len(plan, plan->sending),
+			plan->sending == KIND_MULTICAST ? plan->native_ipv4 : plan->ip.ipv4)) {
 		plan->memo_until = 0;
 		for (u64 i = 0; i < MAX_COPIES && i < READ_ONCE(plan->count); i++)
 			if (plan->copies[i].kind == READ_ONCE(plan->sending))
@@ -220,6 +265,7 @@ static __always_inline void tc_send_plan(struct trip *trip)
 	if (READ_ONCE(trip->plan->kinds) >> KIND_REPLY & 1)
 		tc_send_reply(trip, admit_reply(trip));
 	tc_send_all(trip, KIND_TUNNEL);
+	tc_send_all(trip, KIND_HEADED);
 	tc_send_all(trip, KIND_UNICAST);
 	tc_send_all(trip, KIND_MULTICAST);
 }
@@ -252,7 +298,7 @@ static __always_inline bool tc_turn_into_only_copy(struct trip *trip)
 	struct __sk_buff *skb = trip->hook.ctx;
 	struct plan *plan = trip->plan;
 
-	if (plan->count != 1 || plan->fates != 1 << COPY_FORWARDED || plan->has_head ||
+	if (plan->count != 1 || plan->fates != 1 << COPY_FORWARDED || plan->head_len ||
 	    plan->unfinished || skb->len != plan->len[KIND_FORWARD] ||
 	    trip->pkt->ip.offset != ETH_HLEN || checksum_looks_unfinished(plan))
 		return false;

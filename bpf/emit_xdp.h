@@ -18,18 +18,27 @@
 enum {
 	MAX_SHAPES = 1024,
 	NO_COPY = 255,
+	NAPI_BATCH = 64,
+	XDP_GROWTH = 160, /* what every driver's headroom has to spare */
 };
 
 BPF_XDP_REDIRECT_MAP("devmap", struct bpf_devmap_val, shapes_inner, MAX_COPIES);
 BPF_HASH_OF_MAPS(shapes, struct shape, "shapes_inner", MAX_SHAPES);
 BPF_RINGBUF_OUTPUT(new_shapes, 16);
-BPF_PERCPU_ARRAY(plan_serial, u32, 1);
 
-static __always_inline u32 *next_serial(void)
+/* A plan's serial number is a count of broadcasts, with the plan's index below it. */
+struct rota {
+	u32 broadcasts;
+	u32 index;
+};
+
+BPF_PERCPU_ARRAY(rotas, struct rota, 1);
+
+static __always_inline struct rota *current_rota(void)
 {
 	u32 zero = 0;
 
-	return plan_serial.lookup(&zero);
+	return rotas.lookup(&zero);
 }
 
 /* Finds the plan's shape, and chains the copies of each port in order. */
@@ -72,33 +81,32 @@ static __always_inline u32 xdp_broadcast_len(const struct plan *plan)
 {
 	if (plan->kinds & LIST_KINDS)
 		return plan->len[KIND_FORWARD];
-	return plan->len[plan->kinds >> KIND_UNICAST & 1 ? KIND_UNICAST : KIND_MULTICAST];
+	return plan->len[plan->kinds != 1 << KIND_MULTICAST ? KIND_UNICAST : KIND_MULTICAST];
 }
 
 static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 {
 	struct xdp_md *xdp = trip->hook.ctx;
 	struct plan *plan = trip->plan;
-	u32 *serial = next_serial();
+	struct rota *rota = current_rota();
 	u32 trailer = trip->pkt->frame_len - trip->pkt->ip.end;
 	struct frame frame;
 
-	if (!serial || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
+	if (!rota || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
 		return false;
 	plan->broadcast_len = xdp_broadcast_len(plan);
 	if (!xdp_resize(xdp, trip->pkt->ip.end, plan->broadcast_len) ||
-	    (plan->kinds & LIST_KINDS && !rewrite_head(xdp_frame(xdp), plan)))
+	    (plan->broadcast_len == plan->len[KIND_FORWARD] && !rewrite_head(trip->hook, plan)))
 		return false;
 
 	frame = xdp_frame(xdp);
-	if (frame.data + sizeof(*serial) > frame.end)
+	if (frame.data + sizeof(plan->serial) > frame.end)
 		return false;
-	*(u32 *)frame.data = *serial;
+	*(u32 *)frame.data = plan->serial = rota->broadcasts++ * XDP_PLANS + rota->index;
 	if (bpf_redirect_map(devices, 0, BPF_F_BROADCAST) != XDP_REDIRECT)
 		return false;
 
 	checksum_begin(plan, false);
-	plan->serial = (*serial)++;
 	plan->unsent = plan->count;
 	for (u64 i = 0; i < XDP_SLOTS / sizeof(u64); i++)
 		((u64 *)plan->due_on_port)[i] = ((u64 *)plan->first_on_port)[i];
@@ -112,7 +120,7 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 	struct plan *plan = trip->plan;
 
 	if ((plan->fates & ~DIRECT_FATES) || plan->kinds >> KIND_REPLY & 1 ||
-	    (plan->anonymous && plan->kinds & LIST_KINDS))
+	    (plan->anonymous && plan->kinds & LIST_KINDS) || plan->longest_head > XDP_GROWTH)
 		return HANDOVER_SLOW_COPY;
 	if (plan->unfinished)
 		return HANDOVER_SEVERAL_PLANS;
@@ -132,7 +140,7 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 }
 
 /* The kernel skips a copy without a word when it has no page for it, or when
- * the port has stopped taking XDP frames. That shows as the plan is reused.
+ * the port has stopped taking XDP frames. That shows once the plan's batch is long over.
  */
 static __always_inline void xdp_count_unsent(struct plan *plan)
 {
@@ -146,12 +154,27 @@ static __always_inline void xdp_count_unsent(struct plan *plan)
 	plan->unsent = 0;
 }
 
+/* The last plan serves again once its copies have left: it is in the cache, and may fit as it is. */
+static __always_inline void xdp_choose_plan(struct rota *rota)
+{
+	u32 index = rota->broadcasts % XDP_PLANS;
+	struct plan *plan = plans.lookup(&index);
+
+	if (plan && rota->broadcasts * XDP_PLANS - plan->serial > NAPI_BATCH * XDP_PLANS)
+		xdp_count_unsent(plan);
+	plan = plans.lookup(&rota->index);
+	if (plan && plan->unsent)
+		rota->index = (rota->index + 1) % XDP_PLANS;
+}
+
 static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enum protocol protocol)
 {
-	u32 *serial = next_serial();
+	struct rota *rota = current_rota();
 
-	if (!serial ||
-	    !trip_begin(trip, (struct hook){ xdp, BACKEND_XDP }, protocol, *serial % XDP_PLANS))
+	if (!rota)
+		return false;
+	xdp_choose_plan(rota);
+	if (!trip_begin(trip, (struct hook){ xdp, BACKEND_XDP }, protocol, rota->index))
 		return false;
 	xdp_count_unsent(trip->plan);
 	plan_begin(trip->plan, trip->pkt, trip->settings, protocol);
@@ -230,9 +253,9 @@ int egress_rewrite(struct xdp_md *xdp)
 
 	if (!plan || !(copy = egress_copy(plan, xdp->egress_ifindex)))
 		return XDP_DROP;
-	len = copy_len(plan, copy->kind);
+	len = own_len(plan, copy);
 	if (!xdp_resize(xdp, plan->broadcast_len, len) ||
-	    !rewrite(xdp_frame(xdp), plan, copy, NULL))
+	    !rewrite((struct hook){ xdp, BACKEND_XDP }, plan, copy, NULL))
 		return XDP_DROP;
 
 	plan->unsent--;

@@ -5,9 +5,11 @@
  * Each protocol is a program of its own, with its own verifier budget, that
  * runs parse, admit, plan, emit and count.
  */
+#include "ccsm.c"
 #include "control.c"
 #include "edge.c"
 #include "meadcast.c"
+#include "oasis.c"
 #include "source_multicast.c"
 #include "xcast.c"
 
@@ -31,10 +33,15 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 		leave_tunnel(pkt);
 	}
 	if (pkt->ip.upper_header == IPPROTO_ROUTING) {
+		u8 format;
+
 		if (!parse_routing_header(hook, pkt))
 			return PROTOCOLS;
 		if (sm_matches(hook, pkt))
 			return PROTOCOL_SOURCE_MULTICAST;
+		format = carried_format(pkt);
+		if (format == FORMAT_OASIS || format == FORMAT_CCSM)
+			return format == FORMAT_OASIS ? PROTOCOL_OASIS : PROTOCOL_CCSM;
 		if (pkt->ip.offset == ETH_HLEN && meadcast_matches(pkt))
 			return PROTOCOL_MEADCAST;
 	}

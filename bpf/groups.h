@@ -42,10 +42,9 @@ static __always_inline struct edge_port *find_edge_port(u32 ifindex)
 }
 
 /* Of the routers on a link, one takes its multicast in and sends multicast out. */
-static __always_inline bool is_designated(const struct edge_port *port, const struct packet *pkt)
+static __always_inline bool is_designated(const struct edge_port *port, bool ipv4, u64 now)
 {
-	return !expired(pkt->ip.ipv4 ? port->designated_until[1] : port->designated_until[0],
-			pkt->now);
+	return !expired(ipv4 ? port->designated_until[1] : port->designated_until[0], now);
 }
 
 static __always_inline u32 *find_access_network(const struct address *address)
@@ -77,26 +76,35 @@ static __always_inline void group_mac(u16 mac[3], const struct ip *ip)
 	mac[2] = low >> 16;
 }
 
-/* The argument is a port. Adds the copy for it, if this router serves its link. */
-static __always_inline int plan_native_copy(struct hook hook)
+/* Adds a copy of `pkt->inner` for an Ethernet address, if this router serves the port's link. */
+static __always_inline void plan_native_frame(struct trip *trip, u32 ifindex, const u16 mac[3])
 {
-	const struct edge_port *edge;
+	const struct edge_port *edge = find_edge_port(ifindex);
 	const struct port *port;
 	struct copy *copy;
+
+	if (!edge || !is_designated(edge, trip->pkt->inner.ipv4, trip->pkt->now) ||
+	    !(port = ports.lookup(&ifindex)))
+		return;
+	copy = plan_add(trip->plan, KIND_MULTICAST, &trip->pkt->inner.dst, 0);
+	copy->ifindex = ifindex;
+	copy->xdp_slot = port->xdp_slot;
+	plan_mtu(trip->plan, edge->mtu);
+	set_macs(&copy->macs, mac, port->mac);
+	plan_fate(trip->plan, copy,
+		  wire_len(trip->plan, KIND_MULTICAST) > edge->mtu ? COPY_TOO_BIG : COPY_MULTICAST);
+}
+
+/* The argument is a port. */
+static __always_inline int plan_native_copy(struct hook hook)
+{
 	struct trip trip;
 	u16 mac[3];
 
-	if (!trip_resume(&trip, hook) || !(edge = find_edge_port(trip.pkt->argument)) ||
-	    !is_designated(edge, trip.pkt) || !(port = ports.lookup(&trip.pkt->argument)))
+	if (!trip_resume(&trip, hook))
 		return 0;
-	copy = plan_add(trip.plan, KIND_MULTICAST, &trip.pkt->inner.dst, 0);
-	copy->ifindex = trip.pkt->argument;
-	copy->xdp_slot = port->xdp_slot;
-	plan_mtu(trip.plan, edge->mtu);
 	group_mac(mac, &trip.pkt->inner);
-	set_macs(&copy->macs, mac, port->mac);
-	plan_fate(trip.plan, copy,
-		  wire_len(trip.plan, KIND_MULTICAST) > edge->mtu ? COPY_TOO_BIG : COPY_MULTICAST);
+	plan_native_frame(&trip, trip.pkt->argument, mac);
 	return 0;
 }
 
@@ -116,6 +124,8 @@ static __always_inline bool plan_native_header(struct trip *trip, u32 offset)
 
 	if (!load(trip->hook, offset, header, sizeof(trip->plan->native)))
 		return false;
+	trip->plan->native_ipv4 = inner->ipv4;
+	trip->plan->arranged = false;
 	if ((outer->traffic_class & ECN_BITS) == ECN_BITS && (inner->traffic_class & ECN_BITS))
 		congested = ECN_BITS;
 	if (!inner->ipv4) {
@@ -141,3 +151,16 @@ static __always_inline void plan_listeners(struct trip *trip, u32 except)
 			call_on_hook(plan_native_copy, trip->hook);
 	}
 }
+
+/* For a packet that other routers have carried here. */
+static __always_inline int plan_native_copies(struct hook hook)
+{
+	struct trip trip;
+
+	if (trip_resume(&trip, hook) && plan_native_header(&trip, trip.pkt->inner.offset))
+		plan_listeners(&trip, 0);
+	return 0;
+}
+
+TC_SUBPROGRAM(plan_native_copies)
+XDP_SUBPROGRAM(plan_native_copies)

@@ -12,6 +12,7 @@ enum message_class {
 	MESSAGE_ROUTED,
 	MESSAGE_OPERATION,
 	MESSAGE_STRAY_CONTENT,
+	MESSAGE_MEMBER,
 };
 
 struct message_source {
@@ -30,6 +31,8 @@ static __always_inline enum message_class message_class(const struct packet *pkt
 		return pkt->routing.segments_left > 1 ? MESSAGE_OPERATION : MESSAGE_STRAY_CONTENT;
 	if (ip->upper_header != IPPROTO_UDP)
 		return MESSAGE_MEMBERSHIP;
+	if (pkt->is_controlled)
+		return MESSAGE_MEMBER;
 	return address_is_multicast(&ip->dst, ip->ipv4) ? MESSAGE_TO_LINK : MESSAGE_ROUTED;
 }
 

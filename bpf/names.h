@@ -6,6 +6,8 @@ enum protocol {
 	PROTOCOL_MEADCAST,
 	PROTOCOL_XCAST,
 	PROTOCOL_SOURCE_MULTICAST,
+	PROTOCOL_CCSM,
+	PROTOCOL_OASIS,
 
 	/* What the protocols share, which has programs and counters as they do. */
 	PROTOCOL_EDGE,
@@ -13,10 +15,10 @@ enum protocol {
 	PROTOCOLS,
 };
 
-/* Its plans outlast their packets, for the next one that is like them. */
+/* See memo.h. */
 static __always_inline bool keeps_plans(enum protocol protocol)
 {
-	return protocol == PROTOCOL_SOURCE_MULTICAST;
+	return protocol >= PROTOCOL_SOURCE_MULTICAST && protocol <= PROTOCOL_OASIS;
 }
 
 enum backend {
@@ -36,6 +38,7 @@ enum outcome {
 	OUTCOME_TO_AGENT,
 	OUTCOME_NO_LISTENERS,
 	OUTCOME_NOT_DESIGNATED,
+	OUTCOME_DUPLICATE,
 
 	/* Refused: see refusal(). */
 	OUTCOME_SENDER_DENIED,
@@ -56,6 +59,7 @@ enum outcome {
 	OUTCOME_REPEATED_ADDRESS,
 	OUTCOME_UNKNOWN_SESSION,
 	OUTCOME_WRONG_SENDER,
+	OUTCOME_NOT_A_SOURCE,
 	OUTCOME_CORE_ON_ACCESS,
 	OUTCOME_TOO_BIG,
 	OUTCOME_QUEUE_FULL,
@@ -76,6 +80,7 @@ enum fate {
 	COPY_UNICAST,
 	COPY_TUNNELLED,
 	COPY_MULTICAST,
+	COPY_DETOURED,
 	COPY_REFLECTED,
 
 	/* Control traffic, whichever way it left. */
@@ -91,6 +96,8 @@ enum fate {
 	COPY_DENIED,
 	COPY_UNKNOWN_ROUTER,
 	COPY_NO_TUPLE,
+	COPY_DEAD_END,
+	COPY_NOT_CODED,
 	COPY_RATE_LIMITED,
 	COPY_REFLECTION_LIMITED,
 	COPY_REPLY_LIMITED,
@@ -99,7 +106,8 @@ enum fate {
 };
 
 #define DIRECT_FATES                                                                               \
-	(1 << COPY_FORWARDED | 1 << COPY_UNICAST | 1 << COPY_TUNNELLED | 1 << COPY_MULTICAST)
+	(1 << COPY_FORWARDED | 1 << COPY_UNICAST | 1 << COPY_TUNNELLED | 1 << COPY_MULTICAST |     \
+	 1 << COPY_DETOURED)
 
 /* A notice names these entries to the sender, which had better use unicast. */
 #define SENDER_IS_TOLD (1 << COPY_REFLECTED | 1 << COPY_DENIED)

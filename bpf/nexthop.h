@@ -99,6 +99,7 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 
 	result = fib_lookup(trip, fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
 	if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
+		hop->ifindex = fib->ifindex;
 		hop->expires = 0; /* this very copy will have it resolved */
 		return REACH_VIA_KERNEL;
 	}
@@ -151,6 +152,7 @@ static __always_inline int fill_hop(struct hook hook)
 	hop->epoch = READ_ONCE(trip.settings->epoch);
 	hop->expires = trip.pkt->now + CACHE_LIFETIME;
 	hop->relay = NO_RELAY;
+	hop->ifindex = 0;
 
 	host_prefix(&prefix, &hop->dst);
 	kinds = allow_destinations.lookup(&prefix);

@@ -61,6 +61,7 @@ struct packet {
 	u16 lap; /* see loop_enter() */
 	bool looped;
 	bool to_group_mac;
+	bool is_controlled; /* native multicast, or a member's message, for a group of CCSM's */
 
 	/* From trip_begin(). */
 	u64 src_hash;
@@ -81,6 +82,11 @@ static __always_inline struct packet *current_packet(void)
 	return packets.lookup(&zero);
 }
 
+static __always_inline struct frame hook_frame(struct hook hook)
+{
+	return hook.backend == BACKEND_XDP ? xdp_frame(hook.ctx) : tc_frame(hook.ctx);
+}
+
 static __always_inline bool load(struct hook hook, u32 offset, void *to, u64 len)
 {
 	if (hook.backend == BACKEND_XDP)
@@ -93,8 +99,7 @@ static __always_inline bool load(struct hook hook, u32 offset, void *to, u64 len
  */
 static __always_inline bool peek(struct hook hook, u32 offset, void *to, u64 len)
 {
-	struct frame frame = hook.backend == BACKEND_XDP ? xdp_frame(hook.ctx) : tc_frame(hook.ctx);
-	const u32 *at = frame_at(frame, offset, len);
+	const u32 *at = frame_at(hook_frame(hook), offset, len);
 
 	if (!at || offset > MAX_HEADER_OFFSET)
 		return load(hook, offset, to, len);

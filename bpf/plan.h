@@ -5,6 +5,7 @@
  *
  *     forward, reply    Ethernet |    IP | list | payload
  *     tunnel            Ethernet | IP IP | list | payload
+ *     headed            Ethernet |    IP |  own | payload, with a header for it alone
  *     unicast           Ethernet |    IP |        payload
  *     multicast         Ethernet |                payload, which is an IP packet
  */
@@ -21,7 +22,9 @@ enum {
 	XDP_PLANS = 128,
 	TC_PLAN = 128,
 
-	MEMO_WORDS = 8,
+	MEMO_WORDS = 16,
+	HEAD_POOL = 2048,
+	MAX_HEAD = 448,
 };
 
 enum copy_kind {
@@ -30,6 +33,7 @@ enum copy_kind {
 	KIND_TUNNEL,
 	KIND_MULTICAST,
 	KIND_REPLY, /* from this router to the sender */
+	KIND_HEADED,
 	KINDS,
 };
 
@@ -46,6 +50,8 @@ struct copy {
 	struct address dst;
 	struct patch patch;
 	__be16 port;
+	u16 head_at; /* in plan->heads */
+	u16 head_len;
 	u8 kind;
 	u8 entry; /* the protocol's own reference to this copy */
 	u8 traffic_class;
@@ -70,8 +76,9 @@ struct plan {
 	struct udphdr udp;
 	struct bitmap marks_mask; /* the bits that are the bitmap's, and not what follows it */
 	__be64 native[2]; /* the first bytes of a multicast copy's IP header */
-	__be64 head[7]; /* with `has_head`, the list's whole header, which the packet lacks */
 	u32 len[KINDS]; /* of each kind's frame. A reply may be cut, if no copy follows it */
+	u16 head_len; /* of a header for all copies, in `heads`, that the packet lacks */
+	u16 longest_head; /* of the copies' own */
 	u32 merged; /* the payload of all but one of the datagrams that GRO merged */
 	u32 udp_offset; /* 0 if the payload is not UDP */
 	u32 lead_offset;
@@ -88,13 +95,18 @@ struct plan {
 	bool unfinished_checksum;
 	bool control; /* TC: the copies are requests, and no data */
 	bool anonymous; /* a copy's unmarked addresses are to be zeroed */
-	bool has_head;
+	bool native_ipv4;
 	bool leads_back_freely; /* no copy can loop, so none counts as reflected */
 	bool unfinished; /* more plans follow for this packet, which takes TC */
 
-	/* See keeps_plans(). */
+	/* See memo.h. */
 	u64 memo[MEMO_WORDS];
 	u64 memo_until;
+	u32 memo_count;
+	u32 memo_kinds;
+	u32 memo_narrowest;
+	u32 memo_fates;
+	bool delivers; /* the protocol's note that native copies are to be added */
 
 	/* XDP only. */
 	u32 serial;
@@ -109,6 +121,7 @@ struct plan {
 
 	struct copy reply;
 	struct copy copies[MAX_COPIES];
+	__be64 heads[(HEAD_POOL + MAX_HEAD) / 8];
 };
 
 BPF_PERCPU_ARRAY(plans, struct plan, TC_PLAN + 1);
@@ -125,7 +138,7 @@ static __always_inline void plan_measure(struct plan *plan, u32 list_len, u32 pa
 	u32 ip_len = ip_header_len(plan->ip.ipv4);
 
 	plan->len[KIND_MULTICAST] = ETH_HLEN + payload_len;
-	plan->len[KIND_UNICAST] = ETH_HLEN + ip_len + payload_len;
+	plan->len[KIND_UNICAST] = plan->len[KIND_HEADED] = ETH_HLEN + ip_len + payload_len;
 	plan->len[KIND_FORWARD] = plan->len[KIND_REPLY] = plan->len[KIND_UNICAST] + list_len;
 	plan->len[KIND_TUNNEL] = plan->len[KIND_FORWARD] + ip_len;
 }
@@ -159,6 +172,7 @@ static __always_inline void plan_clear(struct plan *plan)
 	plan->kinds = 0;
 	plan->fates = 0;
 	plan->narrowest = -1;
+	plan->longest_head = 0;
 	plan->memo_until = 0;
 	plan->arranged = false;
 }
@@ -168,16 +182,16 @@ static __always_inline void plan_begin(struct plan *plan, const struct packet *p
 {
 	plan->ip = pkt->ip;
 	plan->router = *router_address(settings, pkt->ip.ipv4);
-	plan->protocol = protocol;
 	plan->udp_offset = 0;
 	plan->merged = 0;
 	plan->anonymous = false;
 	plan->control = false;
-	plan->has_head = false;
+	plan->head_len = 0;
 	plan->leads_back_freely = false;
 	plan->unfinished = false;
-	if (!keeps_plans(protocol))
+	if (!keeps_plans(protocol) || plan->protocol != protocol)
 		plan_clear(plan);
+	plan->protocol = protocol;
 }
 
 static __always_inline struct copy *plan_copy(struct plan *plan, u64 index)
@@ -214,6 +228,28 @@ static __always_inline struct copy *plan_add(struct plan *plan, enum copy_kind k
 	return copy;
 }
 
+/* Room for MAX_HEAD bytes. What is written past the pool is not to be sent. */
+static __always_inline void *plan_head(struct plan *plan, u64 offset)
+{
+	opaque(offset);
+	if (offset > HEAD_POOL)
+		offset = HEAD_POOL;
+	opaque(offset);
+	return (void *)plan->heads + offset;
+}
+
+static __always_inline struct copy *plan_add_headed(struct plan *plan, const struct address *dst,
+						    u32 head_at, u32 head_len)
+{
+	struct copy *copy = plan_add(plan, KIND_HEADED, dst, 0);
+
+	copy->head_at = head_at;
+	copy->head_len = head_len;
+	plan->len[KIND_HEADED] = plan->len[KIND_UNICAST] + head_len;
+	plan->longest_head = ~smaller((u16)~plan->longest_head, (u16)~head_len);
+	return copy;
+}
+
 static __always_inline void plan_mtu(struct plan *plan, u32 mtu)
 {
 	plan->narrowest = smaller(plan->narrowest, mtu);
@@ -245,6 +281,12 @@ static __always_inline u32 copy_len(const struct plan *plan, u64 kind)
 {
 	opaque(kind);
 	return kind < KINDS ? plan->len[kind] : 0;
+}
+
+static __always_inline u32 own_len(const struct plan *plan, const struct copy *copy)
+{
+	return copy->kind == KIND_HEADED ? plan->len[KIND_UNICAST] + copy->head_len :
+					   copy_len(plan, copy->kind);
 }
 
 /* What must fit the MTU. */

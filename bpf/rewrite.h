@@ -6,6 +6,7 @@
 
 #include "plan.h"
 
+#define USUAL_HEAD 24 /* OASIS's with one prefix, which is spared the helper's call */
 #define OWN_HOP_LIMIT 64 /* of a reply, and of a tunnel's header */
 
 /* A packet whose checksum is left to the hardware holds the pseudo-header's
@@ -105,7 +106,7 @@ static __always_inline bool rewrite_ip(struct frame frame, u32 offset, const str
 	return ip->ipv4 ? rewrite_ip4(at, frame.end, ip, hop) : rewrite_ip6(at, frame.end, ip, hop);
 }
 
-static __always_inline bool rewrite_ethernet(struct frame frame, const struct plan *plan,
+static __always_inline bool rewrite_ethernet(struct frame frame, bool ipv4,
 					     const struct mac_pair *macs)
 {
 	struct ethhdr *eth = frame.data;
@@ -113,7 +114,7 @@ static __always_inline bool rewrite_ethernet(struct frame frame, const struct pl
 	if ((void *)(eth + 1) > frame.end)
 		return false;
 	*(struct mac_pair *)eth = *macs;
-	eth->h_proto = plan->ip.ipv4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+	eth->h_proto = ipv4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
 	return true;
 }
 
@@ -133,7 +134,7 @@ static __always_inline bool rewrite_unicast(struct frame frame, const struct pla
 		.traffic_class = copy->traffic_class,
 	};
 
-	return rewrite_ethernet(frame, plan, via_kernel ?: &copy->macs) &&
+	return rewrite_ethernet(frame, plan->ip.ipv4, via_kernel ?: &copy->macs) &&
 	       rewrite_ip(frame, ETH_HLEN, &plan->ip, hop) &&
 	       rewrite_udp(frame, ETH_HLEN + ip_header_len(plan->ip.ipv4), plan, &copy->dst,
 			   copy->port);
@@ -148,21 +149,49 @@ static __always_inline bool rewrite_multicast(struct frame frame, const struct p
 		return false;
 	ip[0] = plan->native[0];
 	ip[1] = plan->native[1];
-	return rewrite_ethernet(frame, plan, &copy->macs);
+	return rewrite_ethernet(frame, plan->native_ipv4, &copy->macs);
+}
+
+/* Writes a part of `plan->heads` after the IPv6 header. */
+static __always_inline bool store_head(struct hook hook, struct plan *plan, u32 at, u64 len)
+{
+	u32 offset = ETH_HLEN + sizeof(struct ip6);
+	__be64 *in_frame = frame_at(hook_frame(hook), offset, USUAL_HEAD);
+
+	if (len == USUAL_HEAD && in_frame) {
+		__builtin_memcpy(in_frame, (__be64 *)plan_head(plan, at), USUAL_HEAD);
+		return true;
+	}
+	if (!check_len(&len, MAX_HEAD))
+		return false;
+	if (hook.backend == BACKEND_XDP)
+		return !bpf_xdp_store_bytes(hook.ctx, offset, plan_head(plan, at), len);
+	return !bpf_skb_store_bytes(hook.ctx, offset, plan_head(plan, at), len, 0);
 }
 
 /* Once for a plan, when the frame has a forwarded copy's length. */
-static __always_inline bool rewrite_head(struct frame frame, const struct plan *plan)
+static __always_inline bool rewrite_head(struct hook hook, struct plan *plan)
 {
-	__be64 *head = frame.data + ETH_HLEN + sizeof(struct ip6);
+	return !plan->head_len || store_head(hook, plan, 0, plan->head_len);
+}
 
-	if (!plan->has_head)
-		return true;
-	if ((void *)head + sizeof(plan->head) > frame.end)
-		return false;
-	for (u64 i = 0; i < sizeof(plan->head) / sizeof(*head); i++)
-		head[i] = plan->head[i];
-	return true;
+static __always_inline bool rewrite_headed(struct hook hook, struct plan *plan,
+					   const struct copy *copy,
+					   const struct mac_pair *via_kernel)
+{
+	struct hop hop = {
+		.src = &plan->ip.src,
+		.dst = &copy->dst,
+		.len = plan->len[KIND_UNICAST] + copy->head_len - ETH_HLEN,
+		.next_header = IPPROTO_ROUTING,
+		.hop_limit = plan->ip.hop_limit - !via_kernel,
+		.traffic_class = copy->traffic_class,
+	};
+	struct frame frame = hook_frame(hook);
+
+	return rewrite_ethernet(frame, false, via_kernel ?: &copy->macs) &&
+	       rewrite_ip6(frame.data + ETH_HLEN, frame.end, &plan->ip, hop) &&
+	       store_head(hook, plan, copy->head_at, copy->head_len);
 }
 
 static __always_inline bool rewrite_patch(struct frame frame, u32 shift, const struct plan *plan,
@@ -224,18 +253,20 @@ static __always_inline bool rewrite_list(struct frame frame, const struct plan *
 		hop.hop_limit = plan->ip.hop_limit - 1;
 		shift = ip_header_len(plan->ip.ipv4);
 	}
-	return rewrite_ethernet(frame, plan, via_kernel ?: &copy->macs) &&
+	return rewrite_ethernet(frame, plan->ip.ipv4, via_kernel ?: &copy->macs) &&
 	       rewrite_ip(frame, ETH_HLEN + shift, &plan->ip, hop) &&
 	       rewrite_patch(frame, shift, plan, &copy->patch) &&
 	       rewrite_udp(frame, plan->udp_offset + shift, plan, changed, copy->port);
 }
 
-static __always_inline bool rewrite(struct frame frame, const struct plan *plan,
-				    const struct copy *copy, const struct mac_pair *via_kernel)
+static __always_inline bool rewrite(struct hook hook, struct plan *plan, const struct copy *copy,
+				    const struct mac_pair *via_kernel)
 {
 	if (copy->kind == KIND_UNICAST)
-		return rewrite_unicast(frame, plan, copy, via_kernel);
+		return rewrite_unicast(hook_frame(hook), plan, copy, via_kernel);
 	if (copy->kind == KIND_MULTICAST)
-		return rewrite_multicast(frame, plan, copy);
-	return rewrite_list(frame, plan, copy, via_kernel);
+		return rewrite_multicast(hook_frame(hook), plan, copy);
+	if (copy->kind == KIND_HEADED)
+		return rewrite_headed(hook, plan, copy, via_kernel);
+	return rewrite_list(hook_frame(hook), plan, copy, via_kernel);
 }

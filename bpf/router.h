@@ -50,11 +50,18 @@ struct prefix {
 
 BPF_ARRAY(settings, struct settings, 1);
 BPF_HASH(ports, u32, struct port, MAX_PORTS);
+/* Those that face other routers, whose packets are taken on trust. */
+BPF_HASH(core_ports, u32, u8, MAX_PORTS);
 BPF_F_TABLE("hash", struct address, u8, own_addresses, MAX_ADDRESSES, BPF_F_NO_PREALLOC);
 /* In these two, a value of 0 refuses what a shorter prefix allows. */
 BPF_LPM_TRIE(allow_senders, struct prefix, u8, MAX_PREFIXES);
 /* The value has a bit for each copy_kind that may be sent there. */
 BPF_LPM_TRIE(allow_destinations, struct prefix, u8, MAX_PREFIXES);
+
+static __always_inline bool is_core_port(u32 ifindex)
+{
+	return core_ports.lookup(&ifindex);
+}
 
 static __always_inline bool is_own_address(struct address *address)
 {

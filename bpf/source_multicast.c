@@ -9,15 +9,13 @@
 #include "emit_tc.h"
 #include "emit_xdp.h"
 #include "loop.h"
+#include "memo.h"
 #include "messages.h"
 
 #define SRH_TYPE 4
 #define SID_MS_HEADER 0x01
 #define SID_BIT_STRING 0x80 /* and any lower bits */
 #define SM_DISCOVERY 7
-
-/* How long a plan is used again as it is. This adds to the age of its next hops. */
-#define MEMO_LIFETIME (100 * NSEC_PER_MSEC)
 
 /* RFC 8754. */
 struct srh {
@@ -72,12 +70,10 @@ struct sm {
 };
 
 BPF_ARRAY(sm_config, struct sm_settings, 1);
-BPF_HASH(core_ports, u32, u8, MAX_PORTS);
 BPF_F_TABLE("hash", struct address, struct scr_tuple, scr_tuples, MAX_SESSIONS, BPF_F_NO_PREALLOC);
 BPF_PERCPU_ARRAY(sm_walks, struct sm, 1);
 
-_Static_assert(sizeof(struct core_srh) == sizeof(((struct plan *)0)->head), "");
-_Static_assert(sizeof(struct sm_content) == sizeof(((struct plan *)0)->memo), "");
+_Static_assert(sizeof(struct sm_content) <= sizeof(((struct plan *)0)->memo), "");
 
 static __always_inline const struct sm_settings *sm_settings(void)
 {
@@ -159,24 +155,6 @@ static __always_inline enum outcome sm_to_agent(struct trip *trip)
 	return call_subprogram(tc_deliver_message, trip->hook.ctx);
 }
 
-static __always_inline bool sm_recall(struct trip *trip, const struct sm *sm)
-{
-	const u64 *wanted = (const u64 *)&sm->content, *kept = trip->plan->memo;
-	u64 differences = expired(trip->plan->memo_until, trip->pkt->now);
-
-	for (int i = 0; i < MEMO_WORDS; i++)
-		differences |= wanted[i] ^ kept[i];
-	return !any(differences);
-}
-
-static __always_inline void sm_remember(struct trip *trip, const struct sm *sm)
-{
-	if (READ_ONCE(trip->plan->fates) & ~DIRECT_FATES)
-		return;
-	__builtin_memcpy(trip->plan->memo, &sm->content, sizeof(sm->content));
-	trip->plan->memo_until = trip->pkt->now + MEMO_LIFETIME;
-}
-
 static __always_inline enum outcome sm_check_tuple(const struct acr_tuple *tuple,
 						   const struct sm *sm)
 {
@@ -198,7 +176,7 @@ static __always_inline int sm_plan_copies(struct hook hook)
 	plan_clear(trip.plan);
 	trip.plan->leads_back_freely = true;
 	if (!trip.pkt->lap && !bier_plan(hook, sm->content.bits)) {
-		sm_remember(&trip, sm);
+		plan_remember(&trip, &sm->content, sizeof(sm->content));
 		return PROCEED;
 	}
 
@@ -214,7 +192,7 @@ static __always_inline int sm_plan_copies(struct hook hook)
 		trip.plan->unfinished = true;
 	} else {
 		dfib_plan(&trip, tuple, sm->content.tag);
-		sm_remember(&trip, sm);
+		plan_remember(&trip, &sm->content, sizeof(sm->content));
 	}
 	return PROCEED;
 }
@@ -253,7 +231,7 @@ static __always_inline enum outcome sm_content(struct trip *trip, struct sm *sm)
 	plan->marks_offset = plan->lead_offset + offsetof(struct core_srh, bit_string);
 	plan->udp_offset = plan->lead_offset + sizeof(struct core_srh);
 	plan_measure(plan, sizeof(struct core_srh), pkt->ip.end - sm_end(pkt));
-	*(struct srh *)plan->head =
+	*(struct srh *)plan->heads =
 		(struct srh){ IPPROTO_UDP, 6, SRH_TYPE, 2, 2, 0, srh_of(pkt)->tag };
 
 	tuple = sm_is_for_own_bit(content) ? find_acr_tuple(&content->identifier) : NULL;
@@ -264,13 +242,13 @@ static __always_inline enum outcome sm_content(struct trip *trip, struct sm *sm)
 	content->epoch = trip->settings->epoch;
 	content->port = plan->udp.dest;
 	content->traffic_class = pkt->ip.traffic_class;
-	if (pkt->lap || !sm_recall(trip, sm))
+	if (pkt->lap || !plan_recall(trip, content, sizeof(*content)))
 		outcome = call_on_hook(sm_plan_copies, trip->hook);
 	if (outcome)
 		return outcome;
 
 	/* The SCR has admitted the sender. A TR takes its word, and an ACR counts its copies. */
-	if (!trip->sender && tuple && !meter_sender(trip))
+	if (!trip->sender && tuple && !meter_sender(trip, &content->sender))
 		return OUTCOME_INTERNAL_ERROR;
 	trip->unmetered = !trip->sender;
 	return OUTCOME_REPLICATED;
@@ -293,7 +271,7 @@ static __always_inline enum outcome sm_core_operation(struct trip *trip, struct 
 	plan_payload(plan, pkt, sm_end(pkt), IPPROTO_NONE);
 	plan->lead_offset = ETH_HLEN + sizeof(struct ip6);
 	plan->marks_offset = plan_offset(pkt, sid_offset(pkt, srh_of(pkt)->segments_left - 1));
-	*(struct srh *)plan->head = *srh_of(pkt);
+	*(struct srh *)plan->heads = *srh_of(pkt);
 	if (bier_plan(trip->hook, sm->content.bits))
 		outcome = sm_to_agent(trip);
 	return READ_ONCE(plan->count) ? OUTCOME_DISCOVERY : outcome;
@@ -304,7 +282,7 @@ static __always_inline enum outcome sm_core(struct trip *trip, struct sm *sm)
 {
 	struct packet *pkt = trip->pkt;
 
-	if (!pkt->looped && !core_ports.lookup(&pkt->ifindex))
+	if (!pkt->looped && !is_core_port(pkt->ifindex))
 		return OUTCOME_CORE_ON_ACCESS;
 	if (pkt->ip.hop_limit <= 1)
 		return OUTCOME_HOP_LIMIT;
@@ -324,7 +302,7 @@ static __always_inline enum outcome sm_insert(struct trip *trip, struct sm *sm,
 					      const struct sm_settings *config)
 {
 	const struct scr_tuple *tuple = scr_tuples.lookup(&sm->content.identifier);
-	struct core_srh *head = (struct core_srh *)trip->plan->head;
+	struct core_srh *head = (struct core_srh *)trip->plan->heads;
 
 	if (!tuple)
 		return OUTCOME_UNKNOWN_SESSION;
@@ -333,7 +311,7 @@ static __always_inline enum outcome sm_insert(struct trip *trip, struct sm *sm,
 	sm->content.bits = tuple->bits;
 	head->identifier = sm->content.identifier;
 	head->start = config->start;
-	trip->plan->has_head = true;
+	trip->plan->head_len = sizeof(*head);
 	return PROCEED;
 }
 
@@ -394,16 +372,12 @@ static __always_inline enum outcome sm_plan(struct trip *trip)
 	return outcome ?: sm_content(trip, sm);
 }
 
-/* The same datagram, from the sender's IPv4 address. The frame is in a unicast copy's form. */
-static __always_inline bool sm_become_ipv4(struct trip *trip, __be32 sender)
+/* The same datagram, from the sender's IPv4 address. */
+static __always_inline void sm_become_ipv4(struct trip *trip, __be32 sender)
 {
-	struct __sk_buff *skb = trip->hook.ctx;
 	struct plan *plan = trip->plan;
 	struct ip *ip = &trip->pkt->ip;
 
-	if (!tc_resize(skb, plan->len[KIND_UNICAST]) ||
-	    bpf_skb_change_proto(skb, bpf_htons(ETH_P_IP), 0))
-		return false;
 	plan->checksum_base += (u16)~fold(address_sum(&ip->src));
 	address_from_ipv4(&ip->src, sender);
 	plan->checksum_base += fold(address_sum(&ip->src));
@@ -412,7 +386,6 @@ static __always_inline bool sm_become_ipv4(struct trip *trip, __be32 sender)
 	ip->fragment = 0;
 	plan->ip = *ip;
 	plan_measure(plan, 0, plan->len[KIND_MULTICAST] - ETH_HLEN);
-	return true;
 }
 
 /* Sends this lap's copies of one IP version. */
@@ -455,8 +428,7 @@ static __always_inline enum outcome sm_emit_in_laps(struct trip *trip)
 	tc_send_plan(trip);
 	call_subprogram(tc_sm_send_lap, skb);
 	if (tuple->ipv4_sender) {
-		if (!sm_become_ipv4(trip, tuple->ipv4_sender))
-			return OUTCOME_INTERNAL_ERROR;
+		sm_become_ipv4(trip, tuple->ipv4_sender);
 		call_subprogram(tc_sm_send_lap, skb);
 	}
 	return OUTCOME_REPLICATED;

@@ -39,19 +39,6 @@ static __always_inline void xcast_notify(struct trip *trip, const struct bitmap 
 	call_on_hook(xcast_seal, trip->hook);
 }
 
-/* X2M. */
-static __always_inline int xcast_to_multicast(struct hook hook)
-{
-	struct trip trip;
-
-	if (trip_resume(&trip, hook) && plan_native_header(&trip, trip.pkt->inner.offset))
-		plan_listeners(&trip, 0);
-	return 0;
-}
-
-TC_SUBPROGRAM(xcast_to_multicast)
-XDP_SUBPROGRAM(xcast_to_multicast)
-
 /* The Xcast ping of section 11.2: a sender lists itself alone. */
 static __always_inline bool xcast_is_ping(struct trip *trip, struct list *list)
 {
@@ -114,7 +101,7 @@ static __always_inline enum outcome xcast_plan(struct trip *trip)
 			       OUTCOME_DISCOVERY :
 			       OUTCOME_RATE_LIMITED;
 	if (READ_ONCE(x->for_this_router))
-		call_on_hook(xcast_to_multicast, trip->hook);
+		call_on_hook(plan_native_copies, trip->hook); /* X2M */
 	return OUTCOME_REPLICATED;
 }
 

@@ -45,7 +45,7 @@ def _labs():
 
     def make(topology=None, datapath="xdp", **fields):
         """A lab from a shipped topology's name, or from the fields of one."""
-        base = read_topology(shipped(topology)).model_dump() if topology else {}
+        base = read_topology(shipped(topology)).model_dump(exclude_unset=True) if topology else {}
         described = schema.validate(Topology, base | fields, "the test")
         made.append(builder.up(described, f"test-{os.getpid()}-{next(_numbers)}", datapath))
         return made[-1]

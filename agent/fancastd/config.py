@@ -2,21 +2,23 @@
 
 import fnmatch
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from fancast.endpoint import Endpoint, parse_endpoint
+from fancast.endpoint import Address, Endpoint, parse_endpoint
 from fancastd import schema
+from fancastd.ccsm.settings import CcsmSettings
 from fancastd.domain.settings import DomainSettings
 from fancastd.edge.settings import EdgeSettings
 from fancastd.meadcast import MeadcastSettings
+from fancastd.oasis.settings import OasisSettings
 from fancastd.schema import InterfaceName, Ipv4, Ipv6, Prefixes, Section
 from fancastd.source_multicast.settings import SourceMulticastSettings
 from fancastd.xcast.settings import XcastSettings
 
-ProtocolName = Literal["meadcast", "xcast", "source-multicast"]
+ProtocolName = Literal["meadcast", "xcast", "source-multicast", "ccsm", "oasis"]
 Rate = Annotated[int, Field(ge=1, le=10**10)]
 
 
@@ -67,6 +69,8 @@ class Config(Section):
     meadcast: MeadcastSettings = MeadcastSettings()
     xcast: XcastSettings = XcastSettings()
     source_multicast: SourceMulticastSettings = SourceMulticastSettings()
+    ccsm: CcsmSettings = CcsmSettings()
+    oasis: OasisSettings = OasisSettings()
 
     @property
     def has_edge(self) -> bool:
@@ -75,6 +79,20 @@ class Config(Section):
     @property
     def needs_loop(self) -> bool:
         return self.has_edge or "source-multicast" in self.protocols
+
+    def carrier(self, group: Address) -> str:
+        """Of the protocols that carry native multicast, one has each group."""
+        ranges = {"ccsm": self.ccsm.groups, "oasis": self.oasis.groups}
+        claims = (
+            n for n, own in ranges.items() if n in self.protocols and any(group in p for p in own)
+        )
+        return next(claims, "xcast")
+
+    def read_secrets(self) -> None:
+        """Raises InputError if one of the files cannot be used."""
+        self.domain.read_keys()
+        for mmc in self.ccsm.mmcs if "ccsm" in self.protocols else ():
+            mmc.connect()
 
     @property
     def is_designated_router(self) -> bool:
@@ -98,27 +116,32 @@ class Config(Section):
     def _patterns(self) -> list[str]:
         upstream = [self.edge.upstream] if self.edge.upstream else []
         return list(
-            dict.fromkeys(
-                [*self.interfaces, *self.edge.interfaces, *upstream, *self.source_multicast.core]
-            )
+            dict.fromkeys([*self.interfaces, *self.edge.interfaces, *upstream, *self.domain.core])
         )
 
     def warnings(self) -> list[str]:
         """What is valid, and still keeps this router from replicating."""
-        empty = {
+        empty: dict[str, object] = {
             "protocols": self.protocols or self.has_edge,
             "allow.senders": self.allow.senders,
-            "allow.receivers": self.allow.receivers or self.has_edge,
+            "allow.receivers": self.allow.receivers
+            or self.has_edge
+            or {"ccsm", "oasis"} & set(self.protocols),
         }
         found = [f"{key} is empty, so nothing is replicated" for key, v in empty.items() if not v]
         if self.edge.upstream and not self.has_edge:
             found.append("edge.interfaces is empty, so there is nothing to proxy")
-        if "source-multicast" in self.protocols:
-            needed = {
+        shared = {"domain.key_file": self.domain.key_file, "domain.core": self.domain.core}
+        needs: dict[str, Mapping[str, object]] = {
+            "source-multicast": {
                 "domain.key_file": self.domain.key_file,
                 "source_multicast.routers": self.source_multicast.routers,
-            }
-            found += [f"source-multicast needs {key}" for key, value in needed.items() if not value]
+            },
+            "ccsm": shared | {"ccsm.mmcs": self.ccsm.mmcs},
+            "oasis": shared | {"oasis.peers": self.oasis.peers},
+        }
+        for name in self.protocols:
+            found += [f"{name} needs {key}" for key, v in needs.get(name, {}).items() if not v]
         if "xcast" not in self.protocols:
             return found
         if not self.domain.key_file:

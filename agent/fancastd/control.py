@@ -3,23 +3,29 @@
 import random
 import sys
 from collections.abc import Callable
-from typing import Any, Protocol
+from ipaddress import ip_address
+from typing import Any
 
-from fancast.endpoint import Address
 from fancast.wire import ip, ipv4, ipv6, membership
 from fancast.wire.channel import Role
 from fancast.wire.ipv6 import MalformedError
+from fancastd.ccsm import tables as ccsm_tables
+from fancastd.ccsm.service import Ccsm
 from fancastd.config import Config
+from fancastd.domain.adjacencies import Key
+from fancastd.domain.core import Core
 from fancastd.domain.domain import Domain
 from fancastd.domain.neighbours import ROLES
 from fancastd.domain.relays import Relays
 from fancastd.edge.edge import Edge
-from fancastd.edge.filters import Filter
 from fancastd.edge.tables import Tables
 from fancastd.kernel.maps import RingBuffer
 from fancastd.kernel.objects import Objects
 from fancastd.messages import Outcome, RefusedError, Tally
+from fancastd.oasis.service import Oasis
+from fancastd.service import Service
 from fancastd.sockets import Datagram
+from fancastd.source_multicast import tables as source_multicast_tables
 from fancastd.source_multicast.service import SourceMulticast
 from fancastd.timers import earliest
 from fancastd.view import LinkKey, View
@@ -29,27 +35,12 @@ _MESSAGES_PER_TURN = 256
 _LEASE_RENEWAL = 1.0
 
 
-class Service(Protocol):
-    """A protocol that has state in its routers."""
-
-    def configure(self, config: Config, now: float) -> None: ...
-
-    def set_filter(self, group: Address, wish: Filter, now: float) -> None:
-        """What this router's links now want of a group."""
-
-    def poll(self, now: float) -> None: ...
-
-    def deadline(self) -> float | None: ...
-
-    def describe(self) -> dict[str, Any]:
-        """For `show`, and for restore() in the next agent."""
-
-    def restore(self, described: dict[str, Any], now: float) -> None: ...
-
-
+STATE_MAPS = (*source_multicast_tables.STATE_MAPS, *ccsm_tables.STATE_MAPS)
 SERVICES: dict[str, Callable[[Objects, Domain, Edge, Tally], Service]] = {
     "xcast": XcastPlus,
     "source_multicast": SourceMulticast,
+    "ccsm": Ccsm,
+    "oasis": Oasis,
 }
 
 
@@ -63,6 +54,7 @@ class ControlPlane:
         self._tally = domain.tally
         self._tables = Tables(objects)
         self._relays = Relays(objects, void_caches)
+        self._core = Core(objects, void_caches)
         self._services = {
             name: make(objects, domain, self.edge, self._tally) for name, make in SERVICES.items()
         }
@@ -80,6 +72,8 @@ class ControlPlane:
             candidacies=self.edge.links if self._holds_elections else (),
         )
         self._relays.configure(config.domain)
+        self._core.configure(config.domain, view)
+        self.domain.adjacencies.hold = config.domain.hold
         groups = (*ip.ALL_ROUTERS.values(), config.xcast.ipv4_group, config.xcast.ipv6_group)
         self.domain.open_filters(groups)
         self._tables.write_settings(self.edge)
@@ -88,16 +82,30 @@ class ControlPlane:
         for service in self._services.values():
             service.configure(config, now)
 
+    def sources(self) -> list[Any]:
+        """A turn is due when one of these can be read."""
+        own = [self.ring, self.domain.socket]
+        return own + [source for service in self._services.values() for source in service.sources()]
+
+    def warnings(self) -> list[str]:
+        return self.edge.warnings + [
+            w for service in self._services.values() for w in service.warnings()
+        ]
+
     def deadline(self) -> float | None:
         times = (service.deadline() for service in self._services.values())
-        domain = (self.domain.neighbours.deadline(), self.domain.paths.deadline())
+        domain = (
+            self.domain.neighbours.deadline(),
+            self.domain.paths.deadline(),
+            self.domain.adjacencies.deadline(),
+        )
         return earliest((self.edge.deadline(), *domain, *times))
 
     def turn(self, now: float) -> None:
         """Takes in what has arrived, and does what is due."""
         for record in self.ring.drain(_MESSAGES_PER_TURN):
             ifindex = int.from_bytes(record[:4], sys.byteorder)
-            self._on_packet(ifindex, record[4 + ip.ETHERNET_LEN :], now)
+            self._on_frame(ifindex, record[4:], now)
         self.domain.receive_all(now)
 
         for greeting in self.domain.neighbours.poll(now):
@@ -107,8 +115,8 @@ class ControlPlane:
             self.domain.send_on_link(_membership_kind(packet.source.version), interface, packet)
         self.write_tables(now)
 
-    def _on_packet(self, ifindex: int, data: bytes, now: float) -> None:
-        kind = _kind_of(data)
+    def _on_frame(self, ifindex: int, frame: bytes, now: float) -> None:
+        kind = _kind_of(data := frame[ip.ETHERNET_LEN :])
         try:
             packet = ip.Packet.unpack(data)
             if packet.protocol == ipv6.IP_IN_IP:
@@ -120,7 +128,16 @@ class ControlPlane:
             else:
                 # The tag covers what the UDP checksum would, and that may be unfinished.
                 payload = packet.payload[ipv6.UDP_HEADER_LEN :]
-                self.domain.receive(Datagram(ifindex, *packet[:2], payload), now)
+                self.domain.receive(
+                    Datagram(
+                        ifindex,
+                        *packet[:2],
+                        payload,
+                        frame[6:12],
+                        int.from_bytes(packet.payload[:2]),
+                    ),
+                    now,
+                )
                 return
         except (MalformedError, RefusedError) as error:
             outcome = error.reason
@@ -128,6 +145,8 @@ class ControlPlane:
 
     def write_tables(self, now: float) -> None:
         """Passes what the edge has learnt to the kernel and to the protocols."""
+        self.domain.watch_adjacencies(now)
+        self._core.follow(self.domain.adjacencies, self.domain.view)
         leases = self.domain.neighbours.leases() if self._holds_elections else self._by_querier(now)
         self.edge.designate(set(leases))
         wishes = self.edge.take_changes(now)
@@ -151,7 +170,17 @@ class ControlPlane:
 
     def describe(self, now: float) -> dict[str, Any]:
         services = {name: service.describe() for name, service in self._services.items()}
-        return {"edge": self.edge.describe(now), **self.domain.neighbours.describe(), **services}
+        adjacent = [
+            {
+                "router": str(key.router),
+                "ifindex": key.ifindex,
+                "mac": known.mac.hex(":"),
+                "roles": int(known.roles),
+            }
+            for key, known in self.domain.adjacencies.alive().items()
+        ]
+        domain = self.domain.neighbours.describe() | {"adjacencies": adjacent}
+        return {"edge": self.edge.describe(now), **domain, **services}
 
     def restore(self, described: dict[str, Any], absence: float, now: float) -> None:
         """Takes over from an earlier agent, which was last seen `absence` seconds ago."""
@@ -163,6 +192,12 @@ class ControlPlane:
             if link["designated"] and name in indexes:
                 key = LinkKey(indexes[name], version)
                 self.domain.neighbours.resume(key, absence if name in contested else 0, now)
+        for saved in described.get("adjacencies", ()):
+            where, mac = (
+                Key(ip_address(saved["router"]), saved["ifindex"]),
+                saved["mac"].replace(":", ""),
+            )
+            self.domain.adjacencies.restore(where, bytes.fromhex(mac), Role(saved["roles"]), now)
         for name, service in self._services.items():
             service.restore(described.get(name, {}), now)
 

@@ -15,6 +15,7 @@ from pyroute2 import NetlinkError
 from fancast.errors import FancastError
 from fancast.version import __version__
 from fancastd.config import Config, read_config
+from fancastd.control import STATE_MAPS
 from fancastd.counters import Counter
 from fancastd.domain.domain import Domain
 from fancastd.kernel import machine
@@ -26,7 +27,6 @@ from fancastd.metrics import MetricsServer, RouterCollector
 from fancastd.policy import programs
 from fancastd.records import Records
 from fancastd.router import Router
-from fancastd.source_multicast.tables import STATE_MAPS
 from fancastd.state import Generation, State
 from fancastd.timers import earliest
 
@@ -40,6 +40,7 @@ log = logging.getLogger("fancastd")
 def run(path: str) -> None:
     """Everything that can be refused is tried before the kernel is changed."""
     config = read_config(path)
+    config.read_secrets()
     machine.require_privileges()
     machine.require_kernel()
     with _signals() as signals:
@@ -106,8 +107,8 @@ class Daemon:
         recheck_at = time.monotonic() + RECHECK_INTERVAL
         while True:
             due = earliest((recheck_at, control.deadline(), self._records.deadline())) or 0.0
-            sources = (signals, *self._monitor.sockets, self._router.shapes.requests, control.ring)
-            _wait([*sources, self._domain.socket], due - time.monotonic())
+            sources = (signals, *self._monitor.sockets, self._router.shapes.requests)
+            _wait([*sources, *control.sources()], due - time.monotonic())
             received = _received(signals)
             if received & {signal.SIGINT, signal.SIGTERM}:
                 control.stop()
@@ -148,6 +149,7 @@ class Daemon:
     def _reload(self) -> None:
         try:
             config = read_config(self._path)
+            config.read_secrets()
             self._metrics.listen(config.metrics.endpoint)
             self._domain.open(config.domain, has_edge=config.has_edge)
         except FancastError as error:
@@ -198,7 +200,7 @@ def _signals() -> Iterator[socket.socket]:
 
 def _wait(sources: list[Any], timeout: float) -> None:
     poller = select.poll()
-    for source in filter(None, sources):
+    for source in (each for each in sources if each is not None):
         poller.register(source, select.POLLIN)
     poller.poll(max(0.0, timeout) * 1000)
 

@@ -13,6 +13,18 @@ KINDS = (
     "request",
     "reply",
     "operation",
+    "echo",
+    "echo_answer",
+    "join",
+    "leave",
+    "question",
+    "answer",
+    "coded",
+    "rebuilt",
+    "member_join",
+    "member_leave",
+    "member_reply",
+    "entry",
     "unknown",
 )
 
@@ -22,6 +34,8 @@ class Outcome(enum.StrEnum):
     IGNORED = enum.auto()
     SENT = enum.auto()
     SEND_FAILED = enum.auto()
+    CHALLENGED = enum.auto()
+    TO_MMC = enum.auto()
 
     # The reasons of a MalformedError.
     TRUNCATED = enum.auto()
@@ -44,6 +58,8 @@ class Outcome(enum.StrEnum):
     WRONG_MARK = enum.auto()
     UNKNOWN_SESSION = enum.auto()
     IDENTIFIER_IN_USE = enum.auto()
+    NOT_REGISTERED = enum.auto()
+    NO_MMC = enum.auto()
     GROUP_LIMIT = enum.auto()
     SOURCE_LIMIT = enum.auto()
     TABLE_FULL = enum.auto()

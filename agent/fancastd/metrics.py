@@ -73,6 +73,8 @@ class RouterCollector(Collector):
             *_edge(status),
             *_domain(status),
             _sessions(status),
+            *_ccsm(status.get("ccsm", {})),
+            *_oasis(status.get("oasis", {})),
         )
 
         build = GaugeMetricFamily("fancast_build_info", "The agent's release.", labels=("version",))
@@ -119,6 +121,37 @@ def _domain(status: dict[str, Any]) -> Iterator[Metric]:
     yield gauge("fancast_xcast_requests", "This router's registrations.", "state", states)
     held = sum(len(channel["routers"]) for channel in xcast.get("registered", ()))
     yield GaugeMetricFamily("fancast_xcast_registered", "Other routers' registrations here.", held)
+
+
+def _ccsm(state: dict[str, Any]) -> Iterator[Metric]:
+    members = GaugeMetricFamily(
+        "fancast_ccsm_members", "Hosts that have joined here.", labels=("role",)
+    )
+    for role in ("receiver", "source"):
+        members.add_metric((role,), sum(each["role"] == role for each in state.get("members", ())))
+    reached = GaugeMetricFamily("fancast_ccsm_mmc_up", "Whether an MMC answers.", labels=("url",))
+    for mmc in state.get("mmcs", ()):
+        reached.add_metric((mmc["urls"][0],), not mmc["problem"])
+    entries = sum(mmc["entries"] for mmc in state.get("mmcs", ()))
+    yield from (
+        members,
+        reached,
+        GaugeMetricFamily("fancast_ccsm_entries", "The MMCs' entries.", entries),
+    )
+
+
+def _oasis(state: dict[str, Any]) -> Iterator[Metric]:
+    neighbours = state.get("neighbours", ())
+    entries = sum(len(neighbour["groups"]) for neighbour in neighbours)
+    yield GaugeMetricFamily(
+        "fancast_oasis_groups", "Groups with an MFT.", state.get("group_count", 0)
+    )
+    yield GaugeMetricFamily("fancast_oasis_mft_entries", "Prefixes in all MFTs.", entries)
+    text = "Prefix neighbours, by whether a peer within them answers."
+    family = GaugeMetricFamily("fancast_oasis_neighbours", text, labels=("state",))
+    for name, is_alive in (("up", True), ("silent", False)):
+        family.add_metric((name,), sum(each["alive"] == is_alive for each in neighbours))
+    yield family
 
 
 def _sessions(status: dict[str, Any]) -> Metric:

@@ -15,7 +15,12 @@ NANOSECONDS = 10**9
 _NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 
-_AFTER_LOOP = {"edge": "tc_looped_edge", "source_multicast": "tc_source_multicast"}
+_AFTER_LOOP = {
+    "edge": "tc_looped_edge",
+    "source_multicast": "tc_source_multicast",
+    "ccsm": "tc_ccsm",
+    "oasis": "tc_oasis",
+}
 
 
 def programs(config: Config) -> list[str]:

@@ -66,7 +66,7 @@ class Router:
             "ipv4_address": str(view.names.get(4, "0.0.0.0")),
             "protocols": config.protocols,
             "interfaces": [dataclasses.asdict(port) for port in ports],
-            "warnings": config.warnings() + _warnings(config, view) + self.control.edge.warnings,
+            "warnings": config.warnings() + _warnings(config, view) + self.control.warnings(),
         }
 
     def build_shapes(self) -> None:
@@ -91,6 +91,7 @@ class Router:
                 link.mtu,
                 tuple(address for index, address, _ in assigned if index == link.index),
                 frozenset(version for version in (4, 6) if machine.forwards(link.name, version)),
+                link.carrier,
             )
             for link in links
             if link.mac and link.up and config.names(link.name) and is_served(link, links)

@@ -108,4 +108,5 @@ def _explain(model: type[Section], error: Any) -> str:
 def _keys_beside(model: Any, location: tuple[str | int, ...]) -> list[str]:
     for part in location[:-1]:
         model = get_args(model)[0] if isinstance(part, int) else model.model_fields[part].annotation
+        model = get_args(model)[0] if type(None) in get_args(model) else model  # an optional table
     return list(model.model_fields)

@@ -5,6 +5,7 @@ from typing import Any
 
 from fancast.command import table
 from fancast.errors import FancastError
+from fancastd import show_state
 from fancastd.kernel import machine
 from fancastd.state import State
 
@@ -74,7 +75,7 @@ def render(status: dict[str, Any]) -> str:
         "\n".join(summary),
         table(("INTERFACE", "IN", "OUT", "TX DROPS", "NOTES"), ports, "<<<>"),
     ]
-    for heading, found in _control_tables(status).items():
+    for heading, found in show_state.tables(status):
         if found:
             more = f"\n... and {len(found) - _MOST_ROWS:,} more: see --json" * (
                 len(found) > _MOST_ROWS
@@ -87,77 +88,3 @@ def render(status: dict[str, Any]) -> str:
     if rows := [[row["outcome"], row["kind"], row["count"]] for row in status.get("messages", ())]:
         sections.append(table(("MESSAGES", "KIND", "COUNT"), rows, "<<>"))
     return "\n\n".join(sections)
-
-
-def _control_tables(status: dict[str, Any]) -> dict[tuple[str, ...], list[tuple[object, ...]]]:
-    edge, xcast = status.get("edge", ()), status.get("xcast", {})
-    sessions, roles = (
-        status.get("source_multicast", {}),
-        ("xcast", "bier", "candidate", "designated"),
-    )
-    return {
-        ("NEIGHBOUR", "INTERFACE", "ROUTER", "ROLES"): [
-            (n["address"], n["interface"], n["router"], ", ".join(r for r in roles if n.get(r)))
-            for n in status.get("neighbours", ())
-        ],
-        ("TUNNEL TO", "STATE"): [
-            (tunnel["to"], "up" if tunnel["up"] else "down") for tunnel in status.get("tunnels", ())
-        ],
-        ("EDGE", "PROTOCOL", "QUERIER", "SERVED BY"): [
-            (
-                link["interface"],
-                link["protocol"].upper(),
-                "this router" if link["is_querier"] else link["querier"],
-                "this router" if link["designated"] else "another router",
-            )
-            for link in edge
-        ],
-        ("GROUP", "INTERFACE", "HOSTS", "SOURCES"): [
-            (
-                g["group"],
-                link["interface"],
-                f"{link['protocol'].upper()}v{g['version']}",
-                _filter(g),
-            )
-            for link in edge
-            for g in link["groups"]
-        ],
-        ("XCAST+ REQUEST", "STATE", "AT"): [
-            (_channel(request), state, _some(request[state]))
-            for request in xcast.get("requests", ())
-            for state in ("registered", "waiting", "refused")
-            if state in request
-        ],
-        ("XCAST+ CHANNEL", "REGISTERED ROUTERS"): [
-            (_channel(channel), _some(channel["routers"]))
-            for channel in xcast.get("registered", ())
-        ],
-        ("BFR-IDS", "NEIGHBOUR", "INTERFACE", "TOWARDS"): [
-            (_some(entry["bfr_ids"]), entry["kind"], entry["interface"], entry["towards"])
-            for entry in sessions.get("bift", ())
-        ],
-        (f"SCR TUPLE (OF {sessions.get('scr_count', 0):,})", "SENDER", "ACRS"): [
-            (entry["identifier"], entry["sender"], _some(entry["acrs"]))
-            for entry in sessions.get("scr", ())
-        ],
-        (f"ACR TUPLE (OF {sessions.get('acr_count', 0):,})", "SENDER", "RECEIVERS"): [
-            (entry["identifier"], entry["sender"], entry["receivers"])
-            for entry in sessions.get("acr", ())
-        ],
-    }
-
-
-def _channel(entry: dict[str, Any]) -> str:
-    return f"({entry['source']}, {entry['group']})"
-
-
-def _filter(group: dict[str, Any]) -> str:
-    if group["mode"] == "include":
-        return _some(group["sources"])
-    return f"all but {_some(group['sources'])}" if group["sources"] else "all"
-
-
-def _some(addresses: list[object]) -> str:
-    return ", ".join(map(str, addresses[:3])) + (
-        f" and {len(addresses) - 3:,} more" * (len(addresses) > 3)
-    )

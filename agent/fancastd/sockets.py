@@ -21,7 +21,7 @@ _READS_PER_TURN = 256
 
 
 class LinkSocket:
-    """Sends IP packets to a link's groups. It hears nothing: the programs do that."""
+    """Sends IP packets on a link. It hears nothing: the programs do that."""
 
     def __init__(self) -> None:
         try:
@@ -35,10 +35,11 @@ class LinkSocket:
     def close(self) -> None:
         self._socket.close()
 
-    def send(self, interface: Interface, packet: ip.Packet) -> None:
-        group = packet.destination
-        to = (interface.name, ip.ETHERTYPE[group.version], 0, 0, ip.group_mac(group))
-        self._socket.sendto(packet.pack(), to)
+    def send(self, interface: Interface, packet: ip.Packet, mac: bytes | None = None) -> None:
+        """To an Ethernet address, or else to its group's."""
+        to = packet.destination
+        address = (interface.name, ip.ETHERTYPE[to.version], 0, 0, mac or ip.group_mac(to))
+        self._socket.sendto(packet.pack(), address)
 
     def open_filters(self, interfaces: Iterable[Interface], groups: Iterable[Address]) -> None:
         """Has the devices pass these groups' frames, with no join at the IP layer."""
@@ -75,6 +76,9 @@ class Datagram(NamedTuple):
     source: Address
     destination: Address
     data: bytes
+    # Its sender's, where the programs have passed on the whole frame.
+    mac: bytes = b""
+    port: int = 0
 
 
 class ChannelSocket:

@@ -17,13 +17,13 @@ import fcntl
 import json
 import os
 import shutil
-import socket
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from fancast import sockets
 from fancast.errors import FancastError
 from fancastd.counters import Counter, read_counters
 from fancastd.kernel.bpffs import BpfFileSystem
@@ -31,10 +31,8 @@ from fancastd.kernel.files import write_atomically
 from fancastd.kernel.image import Image
 from fancastd.kernel.objects import Objects
 
-ROOT = Path("/run/fancast")
 FORMAT = 1
 
-_SO_NETNS_COOKIE = 71
 _FLOCK = struct.Struct("hhqqi4x")
 _WHOLE_FILE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
 
@@ -62,10 +60,8 @@ class State:
 
     @classmethod
     def here(cls) -> Self:
-        """The state of this network namespace. Its cookie is not reused until the next boot."""
-        with socket.socket(socket.AF_UNIX) as sock:
-            (cookie,) = struct.unpack("Q", sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8))
-        return cls(ROOT / f"netns-{cookie}")
+        """The state of this network namespace."""
+        return cls(sockets.namespace_folder())
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

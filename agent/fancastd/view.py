@@ -25,6 +25,7 @@ class Interface:
     mtu: int
     addresses: tuple[IPv4Interface | IPv6Interface, ...]
     forwards: frozenset[int]  # the IP versions
+    carrier: bool = True
 
     def link_address(self, version: int) -> Address | None:
         """Where it speaks to its neighbours from: IPv4's primary address, or IPv6's link-local."""

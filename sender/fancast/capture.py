@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from ipaddress import IPv6Address
-from typing import Any
+from typing import Any, NamedTuple
 
 from scapy.error import Scapy_Exception
 from scapy.layers.inet import IP, UDP
@@ -11,20 +11,26 @@ from scapy.layers.inet6 import IPerror6, IPv6
 from scapy.packet import Packet
 from scapy.utils import PcapReader
 
+from fancast.carried import explain as explain_carried
 from fancast.errors import InputError
 from fancast.source_multicast.explain import explain as explain_source_multicast
-from fancast.wire import ip, ipv6, layers, meadcast, ports, xcast
+from fancast.wire import carried, ip, ipv6, layers, meadcast, ports, xcast
 from fancast.wire.ipv6 import IcmpType, MalformedError
 from fancast.wire.meadcast import Kind
 from fancast.wire.source_multicast import START
 from fancast.xcast.explain import explain as explain_xcast
 
 
+class CodePoints(NamedTuple):
+    """Beside MEADcast's routing type."""
+
+    of_xcast: xcast.CodePoints = xcast.DEFAULTS
+    start: IPv6Address = START
+    carried_type: int = carried.ROUTING_TYPE
+
+
 def explain(
-    path: str,
-    routing_type: int,
-    points: xcast.CodePoints = xcast.DEFAULTS,
-    start: IPv6Address = START,
+    path: str, routing_type: int, points: CodePoints | None = None
 ) -> Iterator[dict[str, Any] | None]:
     """A report for each packet in the file, or None where it is not ours."""
     layers.accept_routing_type(routing_type)
@@ -37,12 +43,10 @@ def explain(
     with reader:
         for frame in reader:
             found = _explain_frame(frame, routing_type) if IPv6 in frame else None
-            yield found or _explain_others(frame, points, start)
+            yield found or _explain_others(frame, points or CodePoints())
 
 
-def _explain_others(
-    frame: Packet, points: xcast.CodePoints, start: IPv6Address
-) -> dict[str, Any] | None:
+def _explain_others(frame: Packet, points: CodePoints) -> dict[str, Any] | None:
     packet = next((layer for layer in frame.iterpayloads() if type(layer) in (IP, IPv6)), None)
     if packet is None:
         return None
@@ -55,7 +59,11 @@ def _explain_others(
             "kind": kind,
         }
     inside, tunnel = _leave_tunnel(packet.original)
-    found = explain_xcast(inside, points) or explain_source_multicast(inside, start)
+    found = (
+        explain_carried(inside, points.carried_type)
+        or explain_xcast(inside, points.of_xcast)
+        or explain_source_multicast(inside, points.start)
+    )
     return found and found | tunnel
 
 

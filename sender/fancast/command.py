@@ -23,11 +23,20 @@ class _Parser(argparse.ArgumentParser):
 class Command:
     """A program with subcommands."""
 
-    def __init__(self, name: str, description: str) -> None:
+    def __init__(
+        self, name: str, description: str, parser: argparse.ArgumentParser | None = None
+    ) -> None:
         self._name = name
-        self._parser = _Parser(prog=name, description=description, allow_abbrev=False)
+        self._parser = parser or _Parser(prog=name, description=description, allow_abbrev=False)
         self._add_version(self._parser)
         self._subcommands = self._parser.add_subparsers(metavar="COMMAND", required=True)
+
+    def add_family(self, name: str, summary: str) -> "Command":
+        """A subcommand with subcommands of its own."""
+        parser = self._subcommands.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False
+        )
+        return Command(self._name, summary, parser)
 
     def _add_version(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--version", action="version", version=f"{self._name} {__version__}")

@@ -3,8 +3,10 @@
 import contextlib
 import socket
 import struct
+import sys
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv6Address, ip_address
+from pathlib import Path
 
 from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
@@ -13,6 +15,7 @@ from fancast.wire import ipv6
 
 BUFFER_BYTES = 4 * 2**20
 _ICMPV6_FILTER = 1
+_SO_NETNS_COOKIE = 71
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _READS_PER_TURN = 256
 _LONGEST_HEADERS = 4096
@@ -95,3 +98,10 @@ class RawSockets:
                 if sock.family == socket.AF_INET:  # it comes with its header
                     data = data[(data[0] & 0xF) * 4 :]
                 yield Incoming(sock.proto, ip_address(host.partition("%")[0]), data)
+
+
+def namespace_folder() -> Path:
+    """This network namespace's own. Its cookie is not reused until the next boot."""
+    with socket.socket(socket.AF_UNIX) as sock:
+        cookie = sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8)
+    return Path("/run/fancast", f"netns-{int.from_bytes(cookie, sys.byteorder)}")

@@ -60,7 +60,8 @@ def test_a_file_reads_the_same_however_it_was_saved(path, encoding):
         ('interfaces = ["a/b"]\nprotocols = []', "interfaces[0]: 'a/b' is not an interface name"),
         (
             'interfaces = ["a"]\nprotocols = ["pim"]',
-            "protocols[0]: input should be 'meadcast', 'xcast' or 'source-multicast', not 'pim'",
+            "protocols[0]: input should be 'meadcast', 'xcast', 'source-multicast', 'ccsm' or "
+            "'oasis', not 'pim'",
         ),
         (
             MINIMAL + 'datapath = "dpdk"',

@@ -145,7 +145,7 @@ def test_state_outlives_an_agent_that_ran_under_ip_netns_exec(make_bed):
     command = commands.command("fancastd", "run", "--config", bed.agent.config_path)
     with subprocess.Popen([*inside, *command]) as process:
         try:
-            bed.agent.wait_started(process)
+            bed.agent.wait_started(process.pid, lambda: process.poll() is None)
             assert commands.report("fancastd", "show", prefix=inside)["pid"] == process.pid
         finally:
             process.kill()

@@ -25,13 +25,6 @@ TWO_ON_EACH_LAN = {
 }
 
 
-def same_in_any_order(source, listeners):
-    """A copy that changes between the kernel's path and XDP's may pass the one before it."""
-    source.wait_for(listeners)
-    for listener in listeners:
-        assert sorted(listener.read()) == sorted(source.sent), listener.node
-
-
 def test_no_datagram_is_lost_while_agents_are_killed_restarted_and_reloaded(
     make_lab, hosts, datapath, version
 ):
@@ -52,7 +45,7 @@ def test_no_datagram_is_lost_while_agents_are_killed_restarted_and_reloaded(
         for agent in map(lab.agent, AGENTS):
             agent.start()
             routers.hang_up(agent, "reloaded")
-    same_in_any_order(source, listeners)
+    source.check_in_any_order(listeners)
 
 
 def test_an_upgrade_takes_over_groups_and_registrations(make_lab, hosts, tmp_path, monkeypatch):
@@ -70,7 +63,7 @@ def test_an_upgrade_takes_over_groups_and_registrations(make_lab, hosts, tmp_pat
         for agent in map(lab.agent, AGENTS):
             agent.stop()
             agent.start()
-    same_in_any_order(source, listeners)
+    source.check_in_any_order(listeners)
 
 
 def test_the_listeners_of_a_router_that_vanishes_expire(make_lab, hosts):
@@ -149,7 +142,7 @@ def test_of_two_proxies_on_a_lan_only_the_querier_forwards_and_proxies_chain(mak
         with source.flowing(listeners):
             lab.agent(other).stop()
             lab.agent(other).start()
-        same_in_any_order(source, listeners)
+        source.check_in_any_order(listeners)
 
 
 def test_a_detach_removes_the_loop_and_restores_the_ports(make_lab):

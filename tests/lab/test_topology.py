@@ -17,7 +17,8 @@ LINKS = 'links = [["s", "r0"], ["r0", "r1"], ["r1", "e"]]\n'
         (BASE + LINKS + "router = []", "unknown key 'router': did you mean 'routers'?"),
         (
             BASE + LINKS + 'protocol = "pim"',
-            "protocol: input should be 'meadcast', 'xcast' or 'source-multicast', not 'pim'",
+            "protocol: input should be 'meadcast', 'xcast', 'source-multicast', 'ccsm' or "
+            "'oasis', not 'pim'",
         ),
         (BASE + LINKS + 'plain = ["e"]', "plain: 'e' is not among the routers"),
         (BASE.replace('"e"', '"r0"') + LINKS, "'r0' is listed twice among the routers and hosts"),

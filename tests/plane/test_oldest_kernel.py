@@ -1,6 +1,7 @@
 """Two rules of Linux 6.1's verifier that later kernels have relaxed, checked on the bytecode."""
 
 import bisect
+import itertools
 import struct
 
 import networkx as nx
@@ -53,7 +54,7 @@ def test_only_a_jump_closes_a_loop(functions):
 
 def frame_size(code):
     offsets = [1]
-    for (opcode, registers, offset, _), following in zip(code, code[1:], strict=False):
+    for (opcode, registers, offset, _), following in itertools.pairwise(code):
         base = {1: registers >> 4, 2: registers & 15, 3: registers & 15}.get(opcode & 7)
         if base == FRAME:
             offsets.append(-offset)

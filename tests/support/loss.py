@@ -1,4 +1,4 @@
-"""Random loss of source-multicast's operations. Classic BPF, which needs no module and no build."""
+"""Loses what leaves an interface by TC, with classic BPF, which needs no build."""
 
 import json
 import subprocess
@@ -24,11 +24,20 @@ def _tc(lab, node, *arguments):
         return subprocess.run(["tc", *arguments], check=True, capture_output=True).stdout
 
 
-def lose_a_fifth_of_operations(lab, node, interface):
-    """Of those that leave by an interface."""
-    program = ",".join((str(len(_ONE_IN_FIVE)), *_ONE_IN_FIVE))
+def _filter(lab, node, interface, instructions):
+    program = ",".join((str(len(instructions)), *instructions))
     _tc(lab, node, "qdisc", "replace", "dev", interface, "clsact")
     _tc(lab, node, "filter", "add", "dev", interface, "egress", "bpf", "da", "bytecode", program)
+
+
+def lose_a_fifth_of_operations(lab, node, interface):
+    """Of source-multicast's."""
+    _filter(lab, node, interface, _ONE_IN_FIVE)
+
+
+def lose_everything(lab, node, interface):
+    """The carrier stays up."""
+    _filter(lab, node, interface, ["6 0 0 2"])
 
 
 def lost(lab, node):

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import struct
+from collections import Counter
 from ipaddress import ip_address
 
 from fancast import FancastError, sockets
@@ -121,6 +122,13 @@ class Source(Flow):
         for listener in listeners:
             assert listener.read() == self.sent, listener.node
 
+    def check_in_any_order(self, listeners):
+        """A copy that takes a new way may pass the one before it."""
+        self.wait_for(listeners)
+        for listener in listeners:
+            assert sorted(listener.read()) == sorted(self.sent), listener.node
+        self.restart(*listeners)
+
     def send_and_check(self, listeners, count=1, size=200):
         for _ in range(count):
             self.send(1, size)
@@ -147,6 +155,11 @@ class Hosts(contextlib.ExitStack):
 
 def status(lab, router):
     return show.report(lab.agent(router).state)
+
+
+def messages(lab, router):
+    rows = lab.agent(router).state.read("messages").get("messages", ())
+    return Counter({(row["kind"], row["outcome"]): row["count"] for row in rows})
 
 
 def groups(lab, router, group):

@@ -41,8 +41,9 @@ def fields(source_multicast=(), **agent):
         }
         for number, address in ({1: ROUTER} | BFRS).items()
     ]
-    section = {"core": ["to-a", "to-b"], "routers": routers} | dict(source_multicast)
-    return xbed.fields(source_multicast=section, **agent) | {"protocol": "source-multicast"}
+    section = {"routers": routers} | dict(source_multicast)
+    agent |= {"source_multicast": section, "domain": {"core": ["to-a", "to-b"]}}
+    return xbed.fields(**agent) | {"protocol": "source-multicast"}
 
 
 def listed(addresses, ports=5004):

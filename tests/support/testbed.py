@@ -7,6 +7,7 @@ s --- r --- a    2001:db8:a::/48 lies behind a, and likewise for b and c.
 
 import contextlib
 import socket
+import weakref
 from collections import Counter
 from dataclasses import dataclass
 from ipaddress import ip_address
@@ -76,6 +77,7 @@ class Testbed:
     def refresh(self):
         """Follows the router to a new generation of maps."""
         self.generation = self.agent.state.live()
+        weakref.finalize(self, self.generation.close)
 
     def frame(self, packet, host="s"):
         ethertype = ETHERTYPES[4 if packet[0] >> 4 == 4 else 6].to_bytes(2)

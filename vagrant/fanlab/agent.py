@@ -1,15 +1,15 @@
 """One router's agent: its configuration, and its process."""
 
-import json
 import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from fancast.errors import FancastError
 from fancastd.state import State
-from fanlab import netns
+from fanlab import netns, nursery, toml
 from fanlab.waiting import end_processes, wait_until
 
 _FANCASTD = (sys.executable, "-P", "-m", "fancastd")
@@ -26,39 +26,40 @@ class Agent:
             self.state = State.here()
 
     def configure(self, config: dict[str, Any]) -> None:
-        tables = {key: value for key, value in config.items() if isinstance(value, dict)}
-        lines = _assignments({key: config[key] for key in config if key not in tables})
-        for name, table in tables.items():
-            lines += ["", f"[{name}]", *_assignments(table)]
-        self.config_path.write_text("\n".join(lines) + "\n")
+        self.config_path.write_text(toml.dumps(config))
 
     def pid(self) -> int | None:
         return self.state.agent_pid()
 
-    def launch(self) -> subprocess.Popen[bytes]:
-        """Starts the process, which outlives this one. Follow it with wait_started()."""
+    def fork(self) -> int:
+        """A quick start, for many at once. Follow it with wait_started()."""
+        return nursery.spawn(self.namespace, self._arguments(), self.log_path)
+
+    def start(self) -> None:
+        if self.pid() is not None:
+            return
         with netns.entered(self.namespace), self.log_path.open("a") as log:
-            return subprocess.Popen(
-                [*_FANCASTD, "run", "--config", str(self.config_path)],
+            process = subprocess.Popen(
+                [*_FANCASTD, *self._arguments()],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 cwd="/",
                 start_new_session=True,
             )
+        self.wait_started(process.pid, lambda: process.poll() is None)
 
-    def wait_started(self, process: subprocess.Popen[bytes]) -> None:
+    def wait_started(self, pid: int, is_running: Callable[[], bool] | None = None) -> None:
         def started() -> bool:
-            if process.poll() is not None:
+            if not (is_running or Path(f"/proc/{pid}").exists)():
                 last_words = self.log_path.read_text().strip().rpartition("fancastd: ")[2]
                 raise FancastError(f"the agent of {self.node} failed: {last_words}")
-            return bool(self.state.read_status().get("pid") == process.pid)
+            return bool(self.state.read_status().get("pid") == pid)
 
         wait_until(started, f"the agent of {self.node}", _START_TIMEOUT)
 
-    def start(self) -> None:
-        if self.pid() is None:
-            self.wait_started(self.launch())
+    def _arguments(self) -> list[str]:
+        return ["run", "--config", str(self.config_path)]
 
     def stop(self, first: signal.Signals = signal.SIGTERM) -> None:
         if pid := self.pid():
@@ -75,16 +76,3 @@ class Agent:
             )
         if done.returncode:
             raise FancastError(f"cannot detach {self.node}: {done.stderr.strip()}")
-
-
-def _assignments(table: dict[str, Any]) -> list[str]:
-    return [f"{key} = {_value(value)}" for key, value in table.items()]
-
-
-def _value(value: object) -> str:
-    """JSON's strings, numbers and booleans are TOML's too."""
-    if isinstance(value, dict):
-        return f"{{ {', '.join(_assignments(value))} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    return json.dumps(value, ensure_ascii=False)

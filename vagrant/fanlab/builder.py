@@ -1,6 +1,5 @@
 """Brings a topology to life."""
 
-import subprocess
 from collections import deque
 from typing import Any
 
@@ -9,6 +8,7 @@ from fanlab.agent import Agent
 from fanlab.blueprint import Addresses, Blueprint
 from fanlab.configuration import Configurations
 from fanlab.lab import Lab
+from fanlab.mmc import Mmc, tell_host
 from fanlab.topology import Topology
 from fanlab.waiting import wait_until
 from fanlab.wiring import Wiring
@@ -25,7 +25,10 @@ def up(topology: Topology, name: str, datapath: str = "xdp") -> Lab:
     with lab.claimed():
         Wiring(blueprint, lab.namespace, lab.switch).build(xdp=datapath == "xdp")
         lab.record({node: _describe(lab, node, blueprint) for node in topology.nodes})
-        _start_agents(lab, Configurations(blueprint, datapath, lab.directory))
+        lab.mmcs = _start_mmcs(lab, topology) if topology.protocol == "ccsm" else []
+        _start_agents(lab, Configurations(blueprint, datapath, lab.directory, lab.mmcs))
+        for each in lab.mmcs:
+            _wait_for_reports(lab, each)
     return lab
 
 
@@ -44,15 +47,42 @@ def _addresses(addresses: Addresses) -> dict[str, str]:
     return {f"ipv{address.version}": str(address.ip) for address in addresses}
 
 
+def _start_mmcs(lab: Lab, topology: Topology) -> list[Mmc]:
+    mmcs = [
+        Mmc(lab, n, spec, spec.node or topology.nodes[0]) for n, spec in enumerate(topology.mmcs)
+    ]
+    for mmc in mmcs:
+        mmc.set_up()
+        mmc.enrol_all([r for r in topology.capable if r not in topology.proxies], topology.hosts)
+    for host in topology.hosts:
+        tell_host(lab, host, mmcs)
+    return mmcs
+
+
+def _wait_for_reports(lab: Lab, mmc: Mmc) -> None:
+    """Until the MMC knows of every link that the agents do."""
+
+    def is_known(router: dict[str, Any]) -> bool:
+        adjacent = lab.agent(router["name"]).state.read("groups")["adjacencies"]
+        return bool(
+            (router["state"], router["links"]) == ("live", len({a["router"] for a in adjacent}))
+        )
+
+    with lab.inside(mmc.node), mmc.operator() as operator:
+        wait_until(
+            lambda: all(map(is_known, operator.status()["routers"])), "the routers' reports", 30
+        )
+
+
 def _start_agents(lab: Lab, configurations: Configurations) -> None:
     agents = [lab.agent(node) for node in configurations.topology.capable]
-    starting: deque[tuple[Agent, subprocess.Popen[bytes]]] = deque()
+    starting: deque[tuple[Agent, int]] = deque()
     for agent in agents:
         agent.configure(configurations.of(agent.node))
-        starting.append((agent, agent.launch()))
+        starting.append((agent, agent.fork()))
         if len(starting) == _STARTING_AT_ONCE:
             Agent.wait_started(*starting.popleft())
-    for agent, process in starting:
-        agent.wait_started(process)
+    for agent, pid in starting:
+        agent.wait_started(pid)
     if configurations.has_domain:
         wait_until(lambda: configurations.has_settled(agents), "the agents' hellos", timeout=30)

@@ -46,8 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     bench = command.add("bench", _bench, "Measure replication against its baselines.", reports=True)
     bench.add_argument("--receivers", type=int, default=32, metavar="N", help="default: 32")
     bench.add_argument("--size", type=int, default=512, metavar="BYTES", help="default: 512")
-    bench.add_argument("--rounds", type=int, default=9, metavar="N", help="default: 9")
-    bench.add_argument("--seconds", type=float, default=0.3, help="per method and round (0.3)")
+    bench.add_argument("--rounds", type=int, default=27, metavar="N", help="default: 27")
+    bench.add_argument("--seconds", type=float, default=0.1, help="per method and round (0.1)")
+    bench.add_argument("--groups", type=int, default=10_000, metavar="N", help="CCSM's (10,000)")
 
     # A closed terminal, like Ctrl-C, must not leave half a lab behind.
     if signal.getsignal(signal.SIGHUP) is signal.SIG_DFL:
@@ -133,9 +134,12 @@ def _demo(args: argparse.Namespace) -> None:
 
 def _bench(args: argparse.Namespace) -> None:
     from fanlab import bench
+    from fanlab.bench.render import render
 
-    report = bench.run(bench.Settings(args.receivers, args.size, args.rounds, args.seconds))
+    report = bench.run(
+        bench.Settings(args.receivers, args.size, args.rounds, args.seconds, args.groups)
+    )
     if args.json:
         print_json(report)
     else:
-        print(bench.render(report))
+        print(render(report))

@@ -1,21 +1,25 @@
 """Each agent's configuration, from its place in the topology."""
 
-import functools
 import secrets
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fancast.wire.source_multicast import MAX_BFR_ID
 from fanlab.agent import Agent
 from fanlab.blueprint import IPV4_RANGE, IPV6_RANGE, Blueprint
+from fanlab.mmc import Mmc
+from fanlab.sections import Sections
+from fanlab.topology import WITH_EDGE
 
 
 class Configurations:
-    def __init__(self, blueprint: Blueprint, datapath: str, directory: Path) -> None:
+    def __init__(
+        self, blueprint: Blueprint, datapath: str, directory: Path, mmcs: Sequence[Mmc] = ()
+    ) -> None:
         self.topology = topology = blueprint.topology
         self.has_domain = topology.protocol != "meadcast"
-        self.has_edge = topology.protocol == "xcast"
+        self.has_edge = topology.protocol in WITH_EDGE
         self._blueprint = blueprint
         self._datapath = datapath
         self._key_file = directory / "domain.key"
@@ -24,6 +28,11 @@ class Configurations:
         hosts = set(topology.hosts)
         self._edge_links = {n for n, link in enumerate(topology.links) if hosts & set(link)}
         self._edge_links |= {int(way[1]) for way in self._ways_up.values()}
+        routers = set(topology.routers) - set(topology.proxies)
+        self._core_links = {
+            n for n, link in enumerate(topology.links) if len(routers & set(link)) > 1
+        }
+        self._sections = Sections(blueprint, self._members, self._edge_links, mmcs)
         if self.has_domain:
             self._key_file.touch(mode=0o600)
             self._key_file.write_text(secrets.token_hex(32) + "\n")
@@ -51,53 +60,27 @@ class Configurations:
         return config
 
     def _of_member(self, router: str) -> dict[str, Any]:
-        tunnels = self._tunnels(router) if self.topology.tunnels else []
-        domain = {"domain": {"key_file": str(self._key_file), "tunnels": tunnels}}
-        return domain | (self._xcast(router) if self.has_edge else self._source_multicast(router))
-
-    def _source_multicast(self, router: str) -> dict[str, Any]:
-        routers, ends = set(self.topology.routers), self._blueprint.nodes[router].interfaces
-        core = [
-            end.name
-            for link, end in ends.items()
-            if len(routers & set(self.topology.links[link])) > 1
-        ]
-        return {"source_multicast": {"core": core, "routers": self._bier_routers}}
-
-    @functools.cached_property
-    def _bier_routers(self) -> list[dict[str, Any]]:
-        """A link with hosts belongs to the nearest agent. BFR-ids follow the routers' order."""
-        nodes = self._blueprint.nodes
-        prefixes: dict[str, list[str]] = defaultdict(list)
-        for link in sorted(self._edge_links):
-            distances = {name: len(nodes[name].paths[link]) for name in self._members}
-            prefixes[min(distances, key=distances.__getitem__)] += map(
-                str, self._blueprint.networks(link)
-            )
-        acrs = [name for name in self._members if name in prefixes][:MAX_BFR_ID]
-        numbered = {
-            name: {"bfr_id": n, "prefixes": prefixes[name]} for n, name in enumerate(acrs, 1)
+        topology, ends = self.topology, self._blueprint.nodes[router].interfaces
+        core = [end.name for link, end in ends.items() if link in self._core_links]
+        domain = {
+            "key_file": str(self._key_file),
+            "tunnels": self._tunnels(router) if topology.tunnels else [],
+            "core": core,
+            "mtu": min(map(topology.mtu, topology.links)),
         }
-        return [
-            {"address": str(nodes[name].addresses[0].ip), **numbered.get(name, {})}
-            for name in self._members
-        ]
+        edge = {"edge": self._edge(router)} if self.has_edge else {}
+        return {"domain": domain, **edge, **self._sections.of(router)}
 
-    def _xcast(self, router: str) -> dict[str, Any]:
-        nodes = self._blueprint.nodes
+    def _edge(self, router: str) -> dict[str, Any]:
         proxied = [
             str(network)
             for proxy, way in self._ways_up.items()
-            if router in self.topology.links[int(way[-2])]
-            for link in nodes[proxy].interfaces
+            if way[-1] == router
+            for link in self._blueprint.nodes[proxy].interfaces
             if link != way[1]
             for network in self._blueprint.networks(link)
         ]
-        sources = [name for name in self._members if self._edge_ports(name)]
-        return {
-            "edge": {"interfaces": self._edge_ports(router), "proxied": proxied},
-            "xcast": {"source_routers": [str(a.ip) for n in sources for a in nodes[n].addresses]},
-        }
+        return {"interfaces": self._edge_ports(router), "proxied": proxied}
 
     def _edge_ports(self, router: str) -> list[str]:
         upstream = self._ways_up[router][1] if router in self._ways_up else None
@@ -105,9 +88,7 @@ class Configurations:
         return [end.name for link, end in ends if link in self._edge_links and link != upstream]
 
     def _has_shared_edge_link(self) -> bool:
-        links = (self.topology.links[number] for number in self._edge_links)
-        routers = set(self.topology.routers) - set(self.topology.proxies)
-        return self.has_edge and any(len(routers & set(link)) > 1 for link in links)
+        return self.has_edge and bool(self._edge_links & self._core_links)
 
     def _tunnels(self, router: str) -> list[dict[str, Any]]:
         """Where the next hop is plain, to the first member of the domain on the way."""
@@ -141,6 +122,8 @@ class Configurations:
         neighbours = sum(
             name in self._members and name != router for link in links for name in link
         )
+        if not all(prefix["alive"] for prefix in state["oasis"].get("neighbours", ())):
+            return "peers" in self.topology.agent.get("oasis", {})  # they need not be there
         own_tunnels = "tunnels" in self.topology.agent.get("domain", {})
         is_up = own_tunnels or all(tunnel["up"] for tunnel in state["tunnels"])
         return is_up and len(state["neighbours"]) == 2 * neighbours

@@ -8,7 +8,7 @@ import signal
 from collections.abc import Iterator
 from ipaddress import IPv6Address, ip_address
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from fancast.endpoint import Address
 from fancast.errors import InputError
@@ -17,6 +17,9 @@ from fancastd.state import State
 from fanlab import netns
 from fanlab.agent import Agent
 from fanlab.waiting import end_processes
+
+if TYPE_CHECKING:
+    from fanlab.mmc import Mmc
 
 ROOT = Path("/run/fanlab")
 
@@ -36,6 +39,7 @@ class Lab:
         self.directory = ROOT / name
         self.switch = f"fanlab.{name}"
         self.nodes: dict[str, dict[str, Any]] = {}
+        self.mmcs: list[Mmc] = []  # in the process that brought it up
 
     @classmethod
     def open(cls, name: str) -> Self:

@@ -13,6 +13,7 @@ from fancastd import schema
 from fancastd.config import Config, ProtocolName
 from fancastd.schema import Section
 
+WITH_EDGE = ("xcast", "ccsm", "oasis")
 MAX_NODES = 4096
 MAX_LINKS = 8192
 MAX_LAN = 1000  # a Linux bridge has 1,023 ports
@@ -44,6 +45,12 @@ class LinkMtu(Section):
     mtu: Annotated[int, Field(ge=1280, le=9000)]
 
 
+class MmcSpec(Section):
+    node: Name | None = None  # the first router, by default
+    controllers: Annotated[int, Field(ge=1, le=5)] = 1
+    settings: dict[str, Any] = {}
+
+
 class Topology(Section):
     protocol: ProtocolName = "meadcast"
     routers: Names = []
@@ -54,6 +61,7 @@ class Topology(Section):
     routes: list[Detour] = []
     mtus: list[LinkMtu] = []
     tunnels: bool = True
+    mmcs: Annotated[list[MmcSpec], Field(min_length=1, max_length=16)] = [MmcSpec()]
     agent: dict[str, Any] = {}
 
     @property
@@ -102,7 +110,7 @@ class Topology(Section):
         for name in self.proxies:
             if name not in self.capable:
                 raise ValueError(f"proxies: {name!r} is not among the routers that run an agent")
-            if self.protocol != "xcast":
+            if self.protocol not in WITH_EDGE:
                 raise ValueError(f"proxies: {self.protocol} has no multicast edge")
 
     def _check_links(self) -> None:
@@ -132,6 +140,9 @@ class Topology(Section):
             shared = any(route.at in link and route.via in link for link in self.links)
             if route.via not in self.routers or route.via == route.at or not shared:
                 raise ValueError(f"routes: {route.via!r} is not a router next to {route.at!r}")
+        for mmc in self.mmcs:
+            if mmc.node not in (None, *self.nodes):
+                raise ValueError(f"mmcs: {mmc.node!r} is not among the routers or hosts")
         for item in self.mtus:
             if not any(set(item.link) == set(link) for link in self.links):
                 raise ValueError(f"mtus: there is no link {item.link}")

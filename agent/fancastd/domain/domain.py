@@ -9,8 +9,9 @@ from typing import NamedTuple
 from fancast import routes
 from fancast.endpoint import Address, Endpoint
 from fancast.wire import ip, ipv6
-from fancast.wire.channel import OVERHEAD, TAG_LEN, Envelope, Hello, Kind, body_room
+from fancast.wire.channel import OVERHEAD, TAG_LEN, Envelope, Hello, Kind, body_room, echo
 from fancast.wire.ipv6 import MalformedError
+from fancastd.domain.adjacencies import Adjacencies
 from fancastd.domain.channel import Channel
 from fancastd.domain.neighbours import Greeting, Neighbours
 from fancastd.domain.paths import Paths
@@ -29,6 +30,7 @@ class Message(NamedTuple):
 
 
 Handler = Callable[[Message, float], Outcome]
+HostHandler = Callable[[Datagram, float], Outcome]
 PacketHandler = Callable[[int, ip.Packet, float], Outcome]
 
 
@@ -40,7 +42,9 @@ class Domain:
             Kind.PROBE: self._on_probe,
             Kind.PROBE_ANSWER: self._on_probe_answer,
         }
+        self.adjacencies = Adjacencies()
         self.packet_handlers: dict[int, PacketHandler] = {}  # by the protocol after IP
+        self.host_handlers: dict[int, HostHandler] = {}  # for the kinds that have no domain key
         self.void_caches: Callable[[], None] = lambda: None
         self.socket: ChannelSocket | None = None
         self.view = View({}, frozenset(), {})
@@ -69,21 +73,29 @@ class Domain:
         if self._link_socket:
             self._link_socket.open_filters(self.view.interfaces.values(), groups)
 
-    def send_on_link(self, kind: str, interface: Interface, packet: ip.Packet) -> None:
+    def send_on_link(
+        self, kind: str, interface: Interface, packet: ip.Packet, mac: bytes | None = None
+    ) -> None:
         outcome = Outcome.SEND_FAILED
         with contextlib.suppress(OSError):
             if self._link_socket:
-                self._link_socket.send(interface, packet)
+                self._link_socket.send(interface, packet, mac)
                 outcome = Outcome.SENT
         self.tally.count(kind, outcome)
 
     def send(self, kind: Kind, body: bytes, to: Address, source: Address | None = None) -> None:
         """One that cannot leave is as good as lost, and every protocol expects loss."""
         source = source or self.view.names.get(to.version)
+        if self.socket and source:
+            self._send_as_it_is(kind, self._seal(kind, body, source, to), source, to)
+        else:
+            self.tally.count(kind.name.lower(), Outcome.SEND_FAILED)
+
+    def _send_as_it_is(self, kind: Kind, data: bytes, source: Address, to: Address) -> None:
         outcome = Outcome.SEND_FAILED
         with contextlib.suppress(OSError):
-            if self.socket and source:
-                self.socket.send(source, to, self._seal(kind, body, source, to))
+            if self.socket:
+                self.socket.send(source, to, data)
                 outcome = Outcome.SENT
         self.tally.count(kind.name.lower(), outcome)
 
@@ -94,8 +106,17 @@ class Domain:
         elif self.socket:
             group = ip.ALL_ROUTERS[source.version]
             data = self._seal(Kind.HELLO, hello.pack(), source, group)
-            udp = _udp(source, group, self.socket.port, data)
-            self.send_on_link("hello", to, ip.Packet(source, group, ipv6.UDP, udp))
+            self.send_on_link("hello", to, udp_packet(source, group, (self.socket.port,) * 2, data))
+
+    def watch_adjacencies(self, now: float) -> None:
+        self.adjacencies.follow(self.neighbours.sightings(), self.view, now)
+        name = self.view.names.get(6)
+        for (router, ifindex), known in self.adjacencies.echoes(now):
+            if name and self.socket and ifindex:
+                packet = udp_packet(name, router, (self.socket.port,) * 2, echo(known.nonce))
+                self.send_on_link("echo", self.view.interfaces[ifindex], packet, known.mac)
+            elif name:
+                self._send_as_it_is(Kind.ECHO, echo(known.nonce), name, router)
 
     def sign(self, body: bytes, source: Address, destination: Address) -> bytes:
         """An envelope without its body, for a message that travels in a header of its own."""
@@ -134,15 +155,24 @@ class Domain:
     def receive(self, datagram: Datagram, now: float) -> None:
         kind = _kind(datagram.data)
         try:
-            _, source, destination, data = datagram
-            envelope = self._channel.open(data, source, destination, time.time_ns())
-            outcome = str(self._dispatch(envelope, datagram, now))
+            outcome = str(self._open(datagram, now))
         except (MalformedError, RefusedError) as error:
             outcome = error.reason
         self.tally.count(kind, outcome)
 
+    def _open(self, datagram: Datagram, now: float) -> Outcome:
+        source, destination, data = datagram[1:4]
+        claimed = Envelope.unpack(data)
+        if claimed.kind == Kind.ECHO_ANSWER:
+            return self.adjacencies.on_echo_answer(source, claimed.body, now)
+        if handler := self.host_handlers.get(claimed.kind):
+            return handler(datagram, now)
+        return self._dispatch(
+            self._channel.open(data, source, destination, time.time_ns()), datagram, now
+        )
+
     def _dispatch(self, envelope: Envelope, datagram: Datagram, now: float) -> Outcome:
-        ifindex, source, destination, _ = datagram
+        ifindex, source, destination = datagram[:3]
         if envelope.kind != Kind.HELLO:
             handler = self.handlers.get(envelope.kind)
             if handler is None or destination.is_multicast:
@@ -176,8 +206,11 @@ def _kind(data: bytes) -> str:
         return "unknown"
 
 
-def _udp(source: Address, destination: Address, port: int, data: bytes) -> bytes:
+def udp_packet(
+    source: Address, destination: Address, ports: tuple[int, int], data: bytes
+) -> ip.Packet:
     length = ipv6.UDP_HEADER_LEN + len(data)
-    start = struct.pack("!3H", port, port, length)
+    start = struct.pack("!3H", *ports, length)
     summed = ip.pseudo_header(source, destination, ipv6.UDP, length) + start + data
-    return start + (ipv6.checksum(summed) or 0xFFFF).to_bytes(2) + data
+    checksum = (ipv6.checksum(summed) or 0xFFFF).to_bytes(2)
+    return ip.Packet(source, destination, ipv6.UDP, start + checksum + data)

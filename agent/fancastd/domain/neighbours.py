@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from fancast.endpoint import Address
 from fancast.wire.channel import Hello, Role
+from fancastd.domain.adjacencies import Key, Sighting
 from fancastd.domain.settings import DomainSettings
 from fancastd.messages import Outcome
 from fancastd.timers import earliest
@@ -14,7 +15,7 @@ from fancastd.view import Interface, LinkKey, View
 
 MAX_NEIGHBOURS = 767  # the relays that are not tunnels
 LISTEN_TIME = 0.3  # for the answers to a first hello, before a link is claimed
-ROLES = {"xcast": Role.XCAST, "source-multicast": Role.BIER}
+ROLES = {"xcast": Role.XCAST, "source-multicast": Role.BIER, "ccsm": Role.CCSM, "oasis": Role.OASIS}
 RELAYING = Role(sum(ROLES.values()))
 _NO_MAC = bytes(6)
 
@@ -156,6 +157,7 @@ class Neighbours:
             Role.CANDIDATE: link.candidate,
             Role.DESIGNATED: link.designated,
             Role.ASKS: bool(link.listen_until),
+            Role.TRANSIT: Role.OASIS in takes and len({s.key.router for s in self.sightings()}) > 1,
         }
         roles = takes | Role(sum(role for role, is_held in held.items() if is_held))
         name = self._names[link.address.version]
@@ -199,6 +201,15 @@ class Neighbours:
             if heard.hello.roles & RELAYING
         }
 
+    def sightings(self) -> Iterator[Sighting]:
+        """In IPv6, which the core speaks."""
+        for (ifindex, version), link in self._links.items():
+            for hello, until in link.neighbours.values() if version == 6 else ():
+                yield Sighting(Key(hello.router, ifindex), hello.mac, hello.roles, until)
+        for end, (hello, until) in self.tunnels.items():
+            if end.version == 6:
+                yield Sighting(Key(end, 0), _NO_MAC, hello.roles | Role.TRANSIT, until)
+
     def describe(self) -> dict[str, Any]:
         neighbours = [
             {
@@ -207,6 +218,8 @@ class Neighbours:
                 "router": str(hello.router),
                 "xcast": Role.XCAST in hello.roles,
                 "bier": Role.BIER in hello.roles,
+                "ccsm": Role.CCSM in hello.roles,
+                "oasis": Role.OASIS in hello.roles,
                 "candidate": Role.CANDIDATE in hello.roles,
                 "designated": Role.DESIGNATED in hello.roles,
             }

@@ -79,6 +79,7 @@ class Relays:
     def _relay(self, number: int, last: Heard | None) -> Any:
         relay = self._maps["tunnels"].value_type(number=number)
         if last:
+            set_address(relay.address, last.hello.router)
             relay.expires = deadline_ns(last.until)
             relay.protocols = sum(
                 bit for role, bit in self._bits.items() if role in last.hello.roles

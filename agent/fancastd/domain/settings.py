@@ -8,9 +8,9 @@ from pydantic import Field, model_validator
 from fancast.endpoint import Address
 from fancast.errors import InputError
 from fancast.textfile import read_text
-from fancast.wire import channel
+from fancast.wire import carried, channel
 from fancast.wire.ip import Network
-from fancastd.schema import Prefixes, RouterAddress, Section
+from fancastd.schema import InterfaceName, Prefixes, RouterAddress, RoutingType, Section
 
 MAX_TUNNELS = 256
 MAX_TUNNEL_PREFIXES = 16384
@@ -35,6 +35,9 @@ class DomainSettings(Section):
     port: Annotated[int, Field(ge=1, le=65535)] = channel.PORT
     hello_interval: Annotated[float, Field(ge=0.05, le=600)] = 1
     tunnels: Annotated[list[Tunnel], Field(max_length=MAX_TUNNELS)] = []
+    core: list[InterfaceName] = []
+    mtu: Annotated[int, Field(ge=1280, le=9216)] = 1500
+    routing_type: RoutingType = carried.ROUTING_TYPE
 
     @model_validator(mode="after")
     def _has_one_way_to_each_prefix(self) -> Self:

@@ -91,6 +91,9 @@ class Edge:
             self._changed |= self.links[key].groups.keys()
         self._designated = keys
 
+    def is_designated(self, key: LinkKey) -> bool:
+        return key in self._designated
+
     def access_port(self, address: Address) -> int | None:
         """The port whose access network holds a host: 0 behind a proxy, None if it is not ours."""
         for port in self.ports.values():

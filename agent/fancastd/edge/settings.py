@@ -11,7 +11,7 @@ from fancastd.schema import InterfaceName, Prefixes, Section
 
 MAX_PORTS = 64
 
-_MULTICAST = (ip_network("224.0.0.0/4"), ip_network("ff00::/8"))
+ALL_GROUPS = [ip_network("224.0.0.0/4"), ip_network("ff00::/8")]
 _SOURCE_SPECIFIC = [ip_network("232.0.0.0/8")]  # RFC 4607
 _SOURCE_SPECIFIC += [ip_network(f"ff3{scope:x}::/32") for scope in range(3, 15)]
 
@@ -30,7 +30,7 @@ class EdgeSettings(Section):
     interfaces: list[InterfaceName] = []
     upstream: InterfaceName | None = None
     proxied: Prefixes = []
-    groups: Groups = [*_MULTICAST]
+    groups: Groups = ALL_GROUPS
     source_specific: Groups = []
     fast_leave: list[InterfaceName] = []
     igmp_version: Literal[1, 2, 3] = 3

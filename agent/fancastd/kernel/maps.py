@@ -69,6 +69,9 @@ class Map:
         with contextlib.suppress(FileNotFoundError):
             self._element(Cmd.MAP_DELETE_ELEM, key, 0)
 
+    def __contains__(self, key: Datum) -> bool:
+        return self._lookup(key, self.value_type())
+
     def __iter__(self) -> Iterator[bytes]:
         keys: list[bytes] = []
         following = ctypes.create_string_buffer(self.spec.key_size)

@@ -19,6 +19,7 @@ _ARPHRD_ETHER = 1
 _IFF_UP = 1
 _IFF_LOOPBACK = 8
 _IFF_ALLMULTI = 0x200
+_IFF_LOWER_UP = 0x10000
 _IFA_F_TENTATIVE = 0x40
 _NTF_USE = 1
 _NTF_EXT_LEARNED = 0x10
@@ -34,6 +35,7 @@ class Link:
     kind: str | None
     mac: bytes | None  # None unless it is Ethernet
     up: bool
+    carrier: bool
     loopback: bool
     allmulti: bool
     mtu: int
@@ -134,6 +136,7 @@ def _link(message: Any) -> Link:
         kind=message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")),
         mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
         up=bool(message["flags"] & _IFF_UP),
+        carrier=bool(message["flags"] & _IFF_LOWER_UP),
         loopback=bool(message["flags"] & _IFF_LOOPBACK),
         allmulti=bool(message["flags"] & _IFF_ALLMULTI),
         mtu=message.get("IFLA_MTU"),

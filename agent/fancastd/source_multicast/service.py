@@ -1,7 +1,6 @@
 """Source-multicast on a router: joins the SCR and the ACR to the network and to the maps."""
 
 import contextlib
-import fnmatch
 import functools
 import itertools
 import operator
@@ -17,9 +16,9 @@ from fancast.wire.source_multicast import Message, Operation
 from fancastd.config import Config
 from fancastd.domain.domain import Domain
 from fancastd.edge.edge import Edge
-from fancastd.edge.filters import Filter
 from fancastd.kernel.objects import Objects
 from fancastd.messages import Outcome, RefusedError, Tally
+from fancastd.service import Service
 from fancastd.sockets import RoutedSocket
 from fancastd.source_multicast.node import Node
 from fancastd.source_multicast.scr import Send
@@ -30,7 +29,7 @@ MOST_DESCRIBED = 200
 PRUNE_INTERVAL = 60.0
 
 
-class SourceMulticast:
+class SourceMulticast(Service):
     _config: Config
 
     def __init__(self, objects: Objects, domain: Domain, edge: Edge, tally: Tally) -> None:
@@ -58,10 +57,7 @@ class SourceMulticast:
 
         ports = view.interfaces.values()
         node.acr.mtu = min((0xFFFF, *(port.mtu for port in ports)))
-        core = [
-            p.index for p in ports if any(fnmatch.fnmatchcase(p.name, n) for n in settings.core)
-        ]
-        self._tables.write_settings(settings.start_sid, node.overlay, core, node.name)
+        self._tables.write_settings(settings.start_sid, node.overlay, node.name)
         self._domain.void_caches()
         if old is None:
             as_scr, as_acr = self._tables.inherited()
@@ -69,12 +65,6 @@ class SourceMulticast:
             node.acr.tuples.inherit(as_acr, now)
         elif old != config:
             node.drop_refused()
-
-    def set_filter(self, group: Address, wish: Filter, now: float) -> None:
-        """Its receivers join no group."""
-
-    def restore(self, described: dict[str, Any], now: float) -> None:
-        """Its state is in the maps."""
 
     def deadline(self) -> float | None:
         return self._node.deadline()

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from fancast.endpoint import Address
 from fancast.wire import source_multicast as wire
 from fancastd.prefixes import PrefixTable
-from fancastd.schema import InterfaceName, Ipv6, Prefixes, Section
+from fancastd.schema import Ipv6, Prefixes, Section
 
 MAX_GROUPS = 16384
 MAX_RECEIVERS = 8192  # of one group, on one router
@@ -37,7 +37,6 @@ class Member(Section):
 
 
 class SourceMulticastSettings(Section):
-    core: list[InterfaceName] = []
     routers: Annotated[list[Member], Field(max_length=4096)] = []
     start_sid: Annotated[IPv6Address, BeforeValidator(_sid)] = wire.START
     lifetime: Annotated[float, Field(ge=1, le=86400)] = 240

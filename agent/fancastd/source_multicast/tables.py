@@ -3,9 +3,8 @@
 import itertools
 import socket
 import struct
-import sys
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from ipaddress import IPv6Address
 from typing import Any
 
@@ -43,13 +42,12 @@ class Tables:
         return [IPv6Address(key) for key in self._sessions], list(self._dfibs)
 
     def write_settings(
-        self, start: IPv6Address, overlay: Overlay, core: Iterable[int], name: IPv6Address | None
+        self, start: IPv6Address, overlay: Overlay, name: IPv6Address | None
     ) -> None:
         for number in range(1, wire.MAX_BFR_ID + 1):
             self._maps["bfr_prefixes"][number] = overlay.addresses.get(
                 number, IPv6Address(0)
             ).packed
-        self._maps["core_ports"].replace({index.to_bytes(4, sys.byteorder): 1 for index in core})
         own = wire.bit(bfr_id) if name and (bfr_id := overlay.bfr_ids[name]) else 0
         settings = self._maps["sm_config"].value_type(own=_words(own), is_scr=bool(name))
         set_address(settings.start, start)

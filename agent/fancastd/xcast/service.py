@@ -13,13 +13,14 @@ from fancastd.edge.edge import Edge
 from fancastd.edge.filters import NOTHING, Filter
 from fancastd.kernel.objects import Objects
 from fancastd.messages import Outcome, Tally
+from fancastd.service import Service
 from fancastd.timers import earliest
 from fancastd.xcast import tables
 from fancastd.xcast.registry import Registry
 from fancastd.xcast.requests import Requests
 
 
-class XcastPlus:
+class XcastPlus(Service):
     _config: Config
 
     def __init__(self, objects: Objects, domain: Domain, edge: Edge, tally: Tally) -> None:
@@ -51,8 +52,9 @@ class XcastPlus:
 
     def set_filter(self, group: Address, wish: Filter, now: float) -> None:
         routable = frozenset(filter(ip.is_routable, wish.sources))
+        is_ours = self._active and self._config.carrier(group) == "xcast"
         self._requests.set_filter(
-            group, Filter(wish.exclude, routable) if self._active else NOTHING, now
+            group, Filter(wish.exclude, routable) if is_ours else NOTHING, now
         )
 
     def deadline(self) -> float | None:
@@ -137,7 +139,7 @@ class XcastPlus:
             return Outcome.NOT_SOURCES_ROUTER
         if not any(router in prefix for prefix in (*allow.routers, *allow.receivers)):
             return Outcome.ROUTER_DENIED
-        if not settings.allows(channel.group):
+        if not settings.allows(channel.group) or self._config.carrier(channel.group) != "xcast":
             return Outcome.GROUP_DENIED
         if channel.source is None and settings.is_source_specific(channel.group):
             return Outcome.SOURCE_REQUIRED

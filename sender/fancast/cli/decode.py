@@ -4,21 +4,29 @@ import argparse
 from collections.abc import Iterator
 from typing import Any
 
+from fancast import carried
 from fancast.cli.options import number
 from fancast.command import Command, print_json
 from fancast.errors import check_range
 from fancast.source_multicast import explain as source_multicast_explain
 from fancast.source_multicast.options import Options
 from fancast.wire import xcast
+from fancast.wire.carried import ROUTING_TYPE as CARRIED_TYPE
 from fancast.wire.meadcast import LOWEST_ROUTING_TYPE, ROUTING_TYPE
 from fancast.xcast import explain as xcast_explain
 
-_TITLES = {"meadcast": "MEADcast", "xcast": "Xcast", "source-multicast": "source-multicast"}
-_LINES = {"xcast": xcast_explain.lines, "source-multicast": source_multicast_explain.lines}
+_TITLES = {"meadcast": "MEADcast", "xcast": "Xcast", "oasis": "OASIS", "ccsm": "CCSM"}
+_LINES = {
+    "xcast": xcast_explain.lines,
+    "source-multicast": source_multicast_explain.lines,
+    "oasis": carried.lines,
+    "ccsm": carried.lines,
+}
 _CODE_POINTS = {
     "--routing-type": (ROUTING_TYPE, LOWEST_ROUTING_TYPE, "MEADcast's"),
     "--xcast-routing-type": (xcast.ROUTING_TYPE, LOWEST_ROUTING_TYPE, "Xcast's in IPv6"),
     "--ip-protocol": (xcast.IP_PROTOCOL, xcast.LOWEST_IP_PROTOCOL, "Xcast's in IPv4"),
+    "--domain-routing-type": (CARRIED_TYPE, LOWEST_ROUTING_TYPE, "OASIS's and CCSM's"),
 }
 
 
@@ -37,11 +45,13 @@ def run(args: argparse.Namespace) -> None:
         check_range(flag, getattr(args, flag[2:].replace("-", "_")), lowest, 255)
     from fancast import capture
 
-    points = xcast.CodePoints(args.ip_protocol, args.xcast_routing_type)
-    found, total = [], 0
-    reports = capture.explain(
-        args.file, args.routing_type, points, Options(start_sid=args.start_sid).start()
+    points = capture.CodePoints(
+        xcast.CodePoints(args.ip_protocol, args.xcast_routing_type),
+        Options(start_sid=args.start_sid).start(),
+        args.domain_routing_type,
     )
+    found, total = [], 0
+    reports = capture.explain(args.file, args.routing_type, points)
     for total, report in enumerate(reports, start=1):
         if report:
             found.append({"number": total, **report})
@@ -58,7 +68,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     if "icmpv6" in report:
         line += f"ICMPv6 {report['icmpv6']}, about "
     if "malformed" in report:
-        yield f"{line}{_TITLES[report['protocol']]}, malformed: {report['malformed']}"
+        title = _TITLES.get(report["protocol"], report["protocol"])
+        yield f"{line}{title}, malformed: {report['malformed']}"
     elif report["protocol"] == "channel":
         yield f"{line}agents' {report['kind']}"
     elif report["protocol"] in _LINES:

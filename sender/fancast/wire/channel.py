@@ -29,6 +29,15 @@ class Kind(enum.IntEnum):
     REQUEST = 4
     REPLY = 5
     OPERATION = 6  # source-multicast's, whose body is its SIDs and does not travel with the tag
+    ECHO = 7  # unsigned: the programs turn it into its answer
+    ECHO_ANSWER = 8
+    JOIN = 9  # these four are OASIS's
+    LEAVE = 10
+    QUESTION = 11
+    ANSWER = 12
+    MEMBER_JOIN = 13  # these three are CCSM's, signed with a member's code
+    MEMBER_LEAVE = 14
+    MEMBER_REPLY = 15
 
 
 class Envelope(NamedTuple):
@@ -52,6 +61,10 @@ class Envelope(NamedTuple):
         return cls(kind, sender, stamp, data[_HEADER.size : -TAG_LEN])
 
 
+def echo(nonce: bytes) -> bytes:
+    return _HEADER.pack(MAGIC, VERSION, Kind.ECHO, 0, 0) + nonce + bytes(TAG_LEN)
+
+
 def is_signed(data: bytes, key: bytes, source: Address, destination: Address) -> bool:
     return hmac.compare_digest(data[-TAG_LEN:], _tag(key, source, destination, data[:-TAG_LEN]))
 
@@ -72,6 +85,9 @@ class Role(enum.IntFlag):
     DESIGNATED = 4
     ASKS = 8  # it wants a hello in return
     BIER = 16  # it takes source-multicast's packets
+    OASIS = 32
+    CCSM = 64
+    TRANSIT = 128  # with OASIS: it has several neighbours
 
 
 class Hello(NamedTuple):

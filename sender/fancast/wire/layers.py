@@ -25,7 +25,11 @@ from scapy.fields import (
 from scapy.layers import inet, inet6
 from scapy.packet import Packet, Raw, bind_layers, bind_top_down
 
-from fancast.wire import channel, ipv4, ipv6, meadcast, ports, xcast
+from fancast.wire import carried, channel, ipv4, ipv6, meadcast, ports, xcast
+from fancast.wire.carried_layers import LAYERS
+from fancast.wire.carried_layers import Ccsm as Ccsm
+from fancast.wire.carried_layers import Oasis as Oasis
+from fancast.wire.carried_layers import OasisPrefix as OasisPrefix
 
 _routing_types = {meadcast.ROUTING_TYPE}
 
@@ -173,12 +177,15 @@ def accept_routing_type(routing_type: int) -> None:
 def _dispatch(cls: type[Packet], /, data: bytes = b"", *_: object, **__: object) -> type[Packet]:
     if any(meadcast.matches(data, routing_type) for routing_type in _routing_types):
         return Meadcast
+    if form := carried.format_of(data):
+        return LAYERS[form]
     return Xcast6 if data[2:4] == bytes([xcast.ROUTING_TYPE, 0]) else cls
 
 
 inet6.IPv6ExtHdrRouting.dispatch_hook = classmethod(_dispatch)  # type: ignore[attr-defined]
 inet6._hbhoptcls[ports.OPTION_TYPE] = Ports
-for _layer in (Meadcast, Xcast6):
+_HEADERS: list[type[Packet]] = [Meadcast, Xcast6, *LAYERS.values()]
+for _layer in _HEADERS:
     bind_top_down(inet6.IPv6, _layer, nh=ipv6.ROUTING)
     bind_top_down(inet6.IPv6ExtHdrHopByHop, _layer, nh=ipv6.ROUTING)
 bind_layers(inet.IP, Xcast4, proto=xcast.IP_PROTOCOL)

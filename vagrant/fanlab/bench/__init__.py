@@ -9,16 +9,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from fancast.command import table
 from fancast.errors import FancastError, check_range
 from fancastd import show
 from fanlab.agent import Agent
-from fanlab.bench import sender, set_up
+from fanlab.bench import ccsm_joins, oasis_state, sender, set_up
 from fanlab.bench.rig import BATCHED, HOOKS, Rig
 from fanlab.bench.tools import Bare, Load
 from fanlab.bench.workloads import WORKLOADS
 from fanlab.lab import Lab
 from fanlab.traffic import numbered, one_core
+
+MOST_REPEATS = 9  # of the control plane's measurements
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,14 @@ class Settings:
     size: int
     rounds: int
     seconds: float
+    groups: int = 10_000
 
     def __post_init__(self) -> None:
         check_range("--receivers", self.receivers, 2, 63)
         check_range("--size", self.size, 1, 1316)
         check_range("--rounds", self.rounds, 1, 100)
         check_range("--seconds", self.seconds, 0.01, 10)
+        check_range("--groups", self.groups, ccsm_joins.FEW_GROUPS + 1, 60_000)
 
 
 def run(settings: Settings) -> dict[str, Any]:
@@ -54,6 +57,7 @@ def run(settings: Settings) -> dict[str, Any]:
         with contextlib.closing(pairs), one_core():
             library, loop = map(min, zip(*itertools.islice(pairs, settings.rounds), strict=True))
 
+    repeats = min(settings.rounds, MOST_REPEATS)
     return {
         "ratios": {p: {hook: _ratios(costs, p, hook) for hook in HOOKS} for p in WORKLOADS},
         "bier_transit": {
@@ -62,7 +66,13 @@ def run(settings: Settings) -> dict[str, Any]:
             }
             for name, feed in (("batched", BATCHED), ("one by one", ""))
         },
-        "set_up": {"members": set_up.MEMBERS, "seconds": set_up.seconds(settings.rounds)},
+        "set_up": {"members": set_up.MEMBERS, "seconds": set_up.seconds(repeats)},
+        "oasis_state": {"peers": oasis_state.PEERS, "rows": oasis_state.rows()},
+        "ccsm_joins": {
+            "routers": ccsm_joins.ROUTERS,
+            "rows": ccsm_joins.costs(settings.groups, repeats),
+            **ccsm_joins.delays(repeats),
+        },
         "ns_per_copy": costs,
         "share_on_own_hook": shares,
         "sender": {"ns_per_datagram": library, "c_loop_ns": loop, "ratio": library / loop},
@@ -79,7 +89,7 @@ def _measure(rig: Rig, bare: Bare, settings: Settings) -> dict[str, float]:
     costs: dict[str, list[float]] = {name: [] for name in rig.methods}
     for _ in range(settings.rounds):
         for name, method in rig.methods.items():
-            kind = "SINK_LISTS" if name in rig.transit_methods else "SINK_UNICAST"
+            kind = "SINK_LISTS" if name in rig.keep_headers else "SINK_UNICAST"
             before = bare.delivered(kind)
             wall_ns = method(settings.seconds).wall_ns
             if not (copies := bare.delivered(kind) - before):
@@ -105,36 +115,3 @@ def _memory(agent: Agent) -> dict[str, float]:
     megabytes = {name: int(kib) * 1024 / 1e6 for name, kib, _ in map(str.split, lines)}
     private = megabytes["Private_Clean:"] + megabytes["Private_Dirty:"]
     return {"private": private, "resident": megabytes["Rss:"]}
-
-
-def render(report: dict[str, Any]) -> str:
-    settings, cost, memory = report["settings"], report["sender"], report["agent_memory_mb"]
-    costs = [(name, round(ns), f"{1e3 / ns:.2f}") for name, ns in report["ns_per_copy"].items()]
-    ratios = [
-        (f"{protocol} on {hook}", *(f"{ratio:.2f}x" for ratio in against.values()))
-        for protocol, hooks in report["ratios"].items()
-        for hook, against in hooks.items()
-    ]
-    transit = [
-        (f"fed {feed}", *(f"{ratio:.2f}x" for ratio in hooks.values()))
-        for feed, hooks in report["bier_transit"].items()
-    ]
-    group = report["set_up"]
-    return "\n\n".join(
-        (
-            f"{settings['receivers']} receivers, {settings['size']}-byte payloads, one core, "
-            f"best of {settings['rounds']}, Linux {report['kernel']}",
-            table(("METHOD", "NS PER COPY", "MILLION COPIES/S"), costs, "<>>"),
-            table(("COPIES/S, RELATIVE TO", "SENDMMSG", "BRIDGE", "BARE"), ratios, "<>>>"),
-            table(
-                ("BIER TRANSIT, RELATIVE TO IPV6 FORWARDING", *map(str.upper, HOOKS)),
-                transit,
-                "<>>",
-            ),
-            f"Source-multicast sets {group['members']:,} members up in {group['seconds']:.3f} s.\n"
-            f"Sender.send() takes {cost['ns_per_datagram']:,.0f} ns of CPU time: "
-            f"{cost['ratio']:.3f} of the C loop's {cost['c_loop_ns']:,.0f} ns.\n"
-            f"The agent holds {memory['private']:.0f} MB of private memory "
-            f"({memory['resident']:.0f} MB resident).",
-        )
-    )

@@ -1,5 +1,6 @@
 """One router for each method of replication, all alike, between a generator and a sink."""
 
+import contextlib
 import functools
 import secrets
 from collections.abc import Callable, Iterator
@@ -39,7 +40,7 @@ class Rig:
             for index in range(receivers)
         ]
         self.methods: dict[str, Callable[[float], Run]] = {}
-        self.transit_methods: list[str] = []  # those that pass one packet on, and copy none
+        self.keep_headers: set[str] = set()  # the methods whose copies are for other routers
         self.agents: dict[str, Agent] = {}
         self._key_file = lab.directory / "domain.key"
         self._key_file.touch(mode=0o600)
@@ -99,7 +100,7 @@ class Rig:
             netns.set_gro(self._lab.namespace(name), "in", True)  # or it takes no raw frames
             run = functools.partial(self._in_batches, f"gen{number}", _frame(workload.packet))
             self.methods[name + BATCHED] = run
-        self.transit_methods = list(self.methods)[first:]
+        self.keep_headers.update(list(self.methods)[first:])
 
     def _in_batches(self, generator: str, frame: bytes, seconds: float) -> Run:
         self._bare.aim_batches(self._lab.switch, generator)
@@ -110,16 +111,22 @@ class Rig:
         namespace, generator = self._router(name, hook)
         agent = self.agents[name] = Agent(name, namespace, self._lab.directory)
         # Every check is on. The limit is counted against, and only out of reach.
-        config = {
+        config: dict[str, object] = {
             "interfaces": ["in", "out*"],
             "protocols": [protocol],
             "datapath": hook,
             "allow": {"senders": [f"{SENDER}/128"], "receivers": ["2001:db8::/32"]},
             "limits": {"copies_per_second": 10**9},
         }
-        domain = {"domain": {"key_file": str(self._key_file)}} if workload.set_up else {}
-        agent.configure({**config, **domain, **workload.config})
+        domain = {"key_file": str(self._key_file), "core": ["in"]}
+        config |= {"domain": domain} if workload.set_up or workload.install else {}
+        agent.configure({**config, **workload.config})
         agent.start()
+        if workload.keeps_header:
+            self.keep_headers.add(name)
+        if workload.install and (live := agent.state.live()):
+            with contextlib.closing(live):
+                workload.install(live.objects)
         if workload.set_up:
             self._set_up(agent, generator, workload.set_up)
         self._generate(name, generator, workload.packet)

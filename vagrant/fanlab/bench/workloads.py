@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
 from fancast.endpoint import Endpoint
@@ -11,15 +11,20 @@ from fancast.meadcast.options import Options
 from fancast.meadcast.packets import Packets
 from fancast.scheme import Host
 from fancast.wire import address_list, channel, ip, ipv6
+from fancast.wire import ccsm as ccsm_wire
+from fancast.wire import oasis as oasis_wire
 from fancast.wire.source_multicast import Message, Operation, bit
 from fancast.xcast import options as xcast_options
 from fancast.xcast import packets as xcast_packets
+from fancastd.ccsm.tables import Tables
+from fancastd.kernel.objects import Objects
 
 SENDER = IPv6Address("2001:db8::2")
 ROUTER = IPv6Address("2001:db8::1")
 OUTSIDE_MAC = "02:00:00:00:00:02"
 
 _HOST = Host(4000, lambda _: None)
+_GROUP = IPv6Address("ff0e::1")
 _SESSION = IPv6Address("200:0:2:fa0:138c::1")
 
 # Given the domain's key, the packets that set a router up, each with the port that it enters.
@@ -30,6 +35,8 @@ class Workload(NamedTuple):
     packet: bytes
     config: Mapping[str, Any] = {}
     set_up: SetUp | None = None
+    install: Callable[[Objects], object] | None = None  # in the place of a controller
+    keeps_header: bool = False  # its copies are for other routers
 
 
 def _fill(template: ip.Template, payload: bytes) -> bytes:
@@ -39,6 +46,18 @@ def _fill(template: ip.Template, payload: bytes) -> bytes:
 def udp(source: IPv6Address, destination: IPv6Address, port: int, payload: bytes) -> bytes:
     header = ipv6.Header(source, destination, ipv6.UDP, 0)
     return _fill(ipv6.UdpTemplate(header, b"", (port, port)), payload)
+
+
+def _message(
+    key: bytes, kind: channel.Kind, body: bytes, source: IPv6Address, to: IPv6Address
+) -> bytes:
+    envelope = channel.Envelope(kind, 1, time.time_ns(), body)
+    return udp(source, to, channel.PORT, envelope.pack(key, source, to))
+
+
+def _carried(header: bytes, payload: bytes) -> bytes:
+    outer = ipv6.Header(SENDER, ROUTER, ipv6.ROUTING, 0)
+    return ip.wrap(outer, header + udp(SENDER, _GROUP, 5004, payload))
 
 
 def meadcast(receivers: list[Endpoint], payload: bytes) -> Workload:
@@ -62,7 +81,7 @@ def bier_content(destination: IPv6Address, payload: bytes) -> bytes:
 
 def _bier_config(bfer: IPv6Address) -> dict[str, Any]:
     routers = [{"address": str(bfer), "bfr_id": 1, "prefixes": ["2001:db8::/32"]}]
-    return {"source_multicast": {"core": ["in"], "routers": routers, "lifetime": 86400}}
+    return {"source_multicast": {"routers": routers, "lifetime": 86400}}
 
 
 def source_multicast(receivers: list[Endpoint], payload: bytes) -> Workload:
@@ -82,14 +101,48 @@ def bier_transit(neighbour: IPv6Address, payload: bytes) -> Workload:
     def greet(key: bytes) -> Iterator[tuple[str, bytes]]:
         mac, group = bytes.fromhex(OUTSIDE_MAC.replace(":", "")), IPv6Address(ip.ALL_ROUTERS[6])
         hello = channel.Hello(channel.Role.BIER, 86400, mac, neighbour).pack()
-        envelope = channel.Envelope(channel.Kind.HELLO, 1, time.time_ns(), hello)
-        yield "out0", udp(neighbour, group, channel.PORT, envelope.pack(key, neighbour, group))
+        yield "out0", _message(key, channel.Kind.HELLO, hello, neighbour, group)
 
-    return Workload(bier_content(neighbour, payload), _bier_config(neighbour), greet)
+    return Workload(
+        bier_content(neighbour, payload), _bier_config(neighbour), greet, keeps_header=True
+    )
+
+
+def ccsm(receivers: list[Endpoint], payload: bytes) -> Workload:
+    """The router is a CR, and each receiver is a child of it."""
+    entry = {"parent": str(SENDER), "children": [str(address) for address, _ in receivers]}
+    packet = _carried(ccsm_wire.Header(ipv6.IP_IN_IP, 1).pack(), payload)
+    return Workload(
+        packet,
+        install=lambda objects: Tables(objects).write_entry(f"tree/{1:016x}", entry),
+        keeps_header=True,
+    )
+
+
+def oasis(receivers: list[Endpoint], payload: bytes) -> Workload:
+    """Each receiver is a peer in a prefix neighbour of its own. The empty prefix arrives."""
+    locators = {ROUTER: IPv6Network("::/64")}
+    for level, (address, _) in enumerate(receivers):
+        locators[IPv6Address(address)] = IPv6Network((1 << 127 - level, level + 1))
+    own, *others = (oasis_wire.leaf(locator, peer) for peer, locator in locators.items())
+
+    def join(key: bytes) -> Iterator[tuple[str, bytes]]:
+        for leaf, (address, _) in zip(others, receivers, strict=True):
+            update = oasis_wire.Update(own, leaf, _GROUP.packed).pack()
+            yield "in", _message(key, channel.Kind.JOIN, update, IPv6Address(address), ROUTER)
+
+    peers = [
+        {"address": str(peer), "prefixes": [str(locator)]} for peer, locator in locators.items()
+    ]
+    config = {"oasis": {"peers": peers, "refresh_interval": 3600, "lifetime": 86400}}
+    header = oasis_wire.Header(ipv6.IP_IN_IP, [own._replace(length=0)]).pack()
+    return Workload(_carried(header, payload), config, join, keeps_header=True)
 
 
 WORKLOADS: dict[str, Callable[[list[Endpoint], bytes], Workload]] = {
     "meadcast": meadcast,
     "xcast": xcast,
     "source-multicast": source_multicast,
+    "ccsm": ccsm,
+    "oasis": oasis,
 }

@@ -1,0 +1,1 @@
+"""`fancastd controller`: CCSM's MMC, authentication centre and mapping system."""

@@ -1,0 +1,1 @@
+"""The product's own protocol logic, on a simulated clock and network."""
