@@ -65,9 +65,10 @@ static __always_inline enum outcome check_reverse_path(struct trip *trip)
 		result = fib_lookup(trip, fib, router, &pkt->ip.src, sizeof(struct ip6), 0);
 	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
 		return OUTCOME_REVERSE_PATH;
-	if (mode == REVERSE_PATH_STRICT && fib->ifindex != pkt->ifindex)
-		return OUTCOME_REVERSE_PATH;
-	return PROCEED;
+	if (mode != REVERSE_PATH_STRICT || fib->ifindex == pkt->ifindex)
+		return PROCEED;
+	trip->pkt->is_forged = address_equal((struct address *)fib->ipv6_dst, &pkt->ip.src);
+	return OUTCOME_REVERSE_PATH;
 }
 
 static __always_inline int check_sender(struct hook hook)

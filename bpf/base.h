@@ -158,13 +158,14 @@ static __always_inline bool address_is_routed_group(const struct address *a, boo
 	return ipv4 ? bpf_ntohl(address_ipv4(a)) >> 8 != 0xe00000 : (a->half[0] >> 8 & 0xf) > 2;
 }
 
+#define GOLDEN_RATIO 0x9e3779b97f4a7c15ULL
+
 /* Fibonacci hashing: use the top bits. Consecutive addresses spread evenly. */
 static __always_inline u64 address_hash(const struct address *a)
 {
-	const u64 golden = 0x9e3779b97f4a7c15ULL;
-	u64 prefix = bpf_ntohll(a->half[0]) * golden;
+	u64 prefix = bpf_ntohll(a->half[0]) * GOLDEN_RATIO;
 
-	return ((prefix ^ (prefix >> 32)) + bpf_ntohll(a->half[1])) * golden;
+	return ((prefix ^ (prefix >> 32)) + bpf_ntohll(a->half[1])) * GOLDEN_RATIO;
 }
 
 /* Ones' complement sums (RFC 1071) are kept unfolded, in memory order. */

@@ -3,7 +3,8 @@
  *
  * Each CPU derives the BIFT from the kernel's routes to the BFR-prefixes, and
  * does so again when the next-hop cache would. A BFER that no relay leads to gets
- * a tunnel of its own (section 6.9).
+ * a tunnel of its own (section 6.9). There are several BIFTs, each with its own
+ * choice among equal-cost routes, and a session keeps to one (section 6.7.2).
  */
 #pragma once
 
@@ -11,6 +12,7 @@
 
 enum {
 	BFR_IDS = 128, /* 0 is none */
+	BIFT_BITS = 4,
 };
 
 /* In host order. BFR-id 1 is the lowest bit. */
@@ -46,13 +48,15 @@ struct bift {
 };
 
 BPF_ARRAY(bfr_prefixes, struct address, BFR_IDS);
-BPF_PERCPU_ARRAY(bifts, struct bift, 1);
+BPF_PERCPU_ARRAY(bifts, struct bift, 1 << BIFT_BITS);
 
+/* While a packet is in bier_plan(), its flow label is its BIFT's number. */
 static __always_inline struct bift *current_bift(void)
 {
-	u32 zero = 0;
+	const struct packet *pkt = current_packet();
+	u32 index = pkt ? bpf_ntohl(pkt->flow.label) : 0;
 
-	return bifts.lookup(&zero);
+	return bifts.lookup(&index);
 }
 
 static __always_inline struct bift_entry *bift_entry(struct bift *bift, u64 index)
@@ -246,12 +250,20 @@ static __always_inline int bier_forward(struct hook hook)
 TC_SUBPROGRAM(bier_forward)
 XDP_SUBPROGRAM(bier_forward)
 
-static __always_inline bool bier_plan(struct hook hook, struct bit_string bits)
+static __always_inline bool bier_plan(struct trip *trip, struct bit_string bits,
+				      const struct address *entropy)
 {
-	struct bift *bift = current_bift();
+	struct packet *pkt = trip->pkt;
+	struct bift *bift;
+	bool is_own;
 
+	set_flow(pkt, &trip->settings->address,
+		 bpf_htonl(address_hash(entropy) >> (64 - BIFT_BITS)));
+	bift = current_bift();
 	if (!bift)
 		return false;
 	bift->left = bits;
-	return call_on_hook(bier_forward, hook);
+	is_own = call_on_hook(bier_forward, trip->hook);
+	set_flow(pkt, &pkt->ip.src, pkt->ip.flow_label);
+	return is_own;
 }

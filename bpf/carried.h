@@ -67,8 +67,7 @@ static __always_inline u8 carried_format(const struct packet *pkt)
 	const struct carried_settings *config = carried_settings();
 
 	if (!config || pkt->routing.type != config->routing_type ||
-	    pkt->routing.segments_left != 1 || pkt->ip.offset != ETH_HLEN ||
-	    pkt->ip.next_header != IPPROTO_ROUTING)
+	    pkt->routing.segments_left != 1 || pkt->ip.next_header != IPPROTO_ROUTING)
 		return 0;
 	return carried_header(pkt)->format;
 }
@@ -86,8 +85,6 @@ static __always_inline enum outcome carried_admit(struct trip *trip)
 		return OUTCOME_CORE_ON_ACCESS;
 	if (pkt->ip.end > pkt->frame_len || carried_payload_offset(pkt) > pkt->ip.end)
 		return OUTCOME_TRUNCATED;
-	if (pkt->segment_len) /* GRO has merged several */
-		return OUTCOME_BAD_LENGTH;
 	return pkt->ip.hop_limit > 1 ? PROCEED : OUTCOME_HOP_LIMIT;
 }
 
@@ -153,6 +150,12 @@ static __always_inline enum fate route_to_router(struct trip *trip, struct copy 
 	return COPY_FORWARDED;
 }
 
+/* Each source and group is a flow of its own to the routers on the way (RFC 6438). */
+static __always_inline u32 carried_flow(const struct ip *inner)
+{
+	return (address_hash(&inner->src) * GOLDEN_RATIO + address_hash(&inner->dst)) >> 44;
+}
+
 /* The edge's part. The frame ends with `pkt->inner`, and is left so. The routing header is in
  * `plan->heads`, but for its first four bytes.
  */
@@ -181,7 +184,8 @@ static __always_inline enum outcome carried_enter(struct trip *trip, const struc
 		return OUTCOME_INTERNAL_ERROR;
 	eth->h_proto = bpf_htons(ETH_P_IPV6);
 	outer = (void *)(eth + 1);
-	outer->class_and_flow = bpf_htonl(6 << 28 | inner->traffic_class << 20);
+	outer->class_and_flow =
+		bpf_htonl(6 << 28 | inner->traffic_class << 20 | carried_flow(inner));
 	outer->payload_len = bpf_htons(len - ETH_HLEN - sizeof(*outer));
 	outer->next_header = IPPROTO_ROUTING;
 	outer->hop_limit = inner->hop_limit;

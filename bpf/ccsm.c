@@ -32,6 +32,7 @@ struct ccsm_basis {
 	u32 len;
 	u32 epoch;
 	u32 traffic_class;
+	u64 flow_label;
 };
 
 struct ccsm {
@@ -109,7 +110,8 @@ static __always_inline int ccsm_plan_host(struct hook hook)
 	struct ccsm *c = current_ccsm();
 	struct trip trip;
 
-	if (c && c->host.ifindex != c->except && trip_resume(&trip, hook))
+	if (c && c->host.ifindex != c->except && trip_resume(&trip, hook) &&
+	    !is_filtered_out(&trip.pkt->inner, c->host.ifindex))
 		plan_native_frame(&trip, c->host.ifindex, c->host.mac);
 	return 0;
 }
@@ -197,6 +199,7 @@ static __always_inline enum outcome ccsm_plan(struct trip *trip)
 	c->basis.len = pkt->ip.end;
 	c->basis.epoch = trip->settings->epoch;
 	c->basis.traffic_class = pkt->ip.traffic_class;
+	c->basis.flow_label = pkt->ip.flow_label;
 	if (!plan_recall(trip, &c->basis, sizeof(c->basis)) &&
 	    (outcome = call_on_hook(ccsm_plan_tree, trip->hook)))
 		return outcome;

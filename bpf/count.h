@@ -30,9 +30,11 @@ static __always_inline void count_copies(struct counters *counters, enum fate fa
 }
 
 /* A refused packet that is addressed to this router draws a Parameter Problem
- * from the kernel, and so tells its sender to fall back to unicast.
+ * from the kernel, and so tells its sender to fall back to unicast. A forged one
+ * must not, nor reach a router further on, which could not tell that it is.
  */
 static __always_inline bool goes_to_kernel(const struct trip *trip, enum outcome outcome)
 {
-	return outcome == OUTCOME_TRANSIT || (refusal(outcome) && trip->kernel_may_have_it);
+	return outcome == OUTCOME_TRANSIT ||
+	       (refusal(outcome) && trip->kernel_may_have_it && !trip->pkt->is_forged);
 }

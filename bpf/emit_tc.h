@@ -5,6 +5,7 @@
 #include "admit.h"
 #include "count.h"
 #include "list.h"
+#include "loop.h"
 #include "order.h"
 #include "rewrite.h"
 
@@ -279,8 +280,19 @@ static __always_inline enum outcome tc_emit_control(struct trip *trip)
 	return OUTCOME_DISCOVERY;
 }
 
+/* GRO merges even datagrams that are inside other packets, and those the kernel could not part
+ * once a copy had other headers. Each is counted as it comes out of the loop.
+ */
+static __always_inline enum outcome tc_split(struct trip *trip)
+{
+	backlog_leave();
+	return loop_enter(trip, SPLITTING);
+}
+
 static __always_inline enum outcome tc_emit_data(struct trip *trip)
 {
+	if (trip->pkt->segment_len && !trip->plan->merged)
+		return tc_split(trip);
 	backlog_leave();
 	if (!READ_ONCE(trip->plan->count))
 		return OUTCOME_NO_LISTENERS;

@@ -22,10 +22,10 @@ BPF_PROG_ARRAY(loop_protocols, PROTOCOLS);
 
 /* The edge and the agent's messages need TC, to which XDP passes all that it leaves. */
 static __always_inline enum protocol classify(struct hook hook, struct packet *pkt,
-					      __be16 ethertype)
+					      __be16 ethertype, u32 start)
 {
 	if ((ethertype != bpf_htons(ETH_P_IP) && ethertype != bpf_htons(ETH_P_IPV6)) ||
-	    !parse_ip(hook, ethertype == bpf_htons(ETH_P_IP), ETH_HLEN, &pkt->ip))
+	    !parse_ip(hook, ethertype == bpf_htons(ETH_P_IP), start, &pkt->ip))
 		return PROTOCOLS;
 	if (parse_tunnel(hook, pkt)) {
 		if (xcast_matches_tunnel(pkt))
@@ -39,15 +39,15 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 			return PROTOCOLS;
 		if (sm_matches(hook, pkt))
 			return PROTOCOL_SOURCE_MULTICAST;
-		format = carried_format(pkt);
+		format = pkt->ip.offset == start ? carried_format(pkt) : 0;
 		if (format == FORMAT_OASIS || format == FORMAT_CCSM)
 			return format == FORMAT_OASIS ? PROTOCOL_OASIS : PROTOCOL_CCSM;
-		if (pkt->ip.offset == ETH_HLEN && meadcast_matches(pkt))
+		if (pkt->ip.offset == start && meadcast_matches(pkt))
 			return PROTOCOL_MEADCAST;
 	}
 	if (xcast_matches(pkt))
 		return PROTOCOL_XCAST;
-	if (hook.backend == BACKEND_XDP || pkt->ip.offset != ETH_HLEN) /* another's tunnel */
+	if (hook.backend == BACKEND_XDP || pkt->ip.offset != start) /* another's tunnel */
 		return PROTOCOLS;
 	if (control_matches(hook, pkt))
 		return PROTOCOL_CONTROL;
@@ -57,7 +57,7 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 static __always_inline enum protocol tc_classify(struct __sk_buff *skb, struct packet *pkt)
 {
 	struct hook hook = { skb, BACKEND_TC };
-	enum protocol protocol = classify(hook, pkt, skb->protocol);
+	enum protocol protocol = classify(hook, pkt, skb->protocol, ETH_HLEN);
 
 	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return PROTOCOLS;
@@ -66,26 +66,62 @@ static __always_inline enum protocol tc_classify(struct __sk_buff *skb, struct p
 	return protocol;
 }
 
-int fancast_tc(struct __sk_buff *skb)
+/* NULL for a packet that is to be left alone. */
+static __always_inline struct packet *tc_arrive(struct __sk_buff *skb)
 {
-	enum protocol protocol;
 	struct packet *pkt;
 
 	if (skb->tc_index == RETURNING_COPY) {
 		skb->tc_index = 0;
-		return TC_ACT_UNSPEC;
+		return NULL;
 	}
 	if ((skb->pkt_type != PACKET_HOST && skb->pkt_type != PACKET_MULTICAST) ||
 	    skb->vlan_present || !(pkt = current_packet()))
-		return TC_ACT_UNSPEC;
-
+		return NULL;
 	pkt->ifindex = skb->ifindex;
 	pkt->to_group_mac = skb->pkt_type == PACKET_MULTICAST;
 	pkt->looped = pkt->lap = 0;
-	protocol = tc_classify(skb, pkt);
+	return pkt;
+}
+
+static __always_inline int tc_dispatch(struct __sk_buff *skb, struct packet *pkt)
+{
+	enum protocol protocol = tc_classify(skb, pkt);
+
 	if (protocol != PROTOCOLS)
 		tc_protocols.call(skb, protocol);
 	return TC_ACT_UNSPEC;
+}
+
+int fancast_tc(struct __sk_buff *skb)
+{
+	struct packet *pkt = tc_arrive(skb);
+
+	return pkt ? tc_dispatch(skb, pkt) : TC_ACT_UNSPEC;
+}
+
+int tc_is_ours_without_ethernet(struct __sk_buff *skb)
+{
+	struct packet *pkt = current_packet();
+
+	return pkt &&
+	       classify((struct hook){ skb, BACKEND_TC }, pkt, skb->protocol, 0) != PROTOCOLS;
+}
+
+/* For TUN and WireGuard. A packet of ours gets an Ethernet header of zeroes, which the
+ * kernel takes off again wherever it is not wanted.
+ */
+int fancast_tc_bare(struct __sk_buff *skb)
+{
+	struct packet *pkt = tc_arrive(skb);
+	__be16 ethertype = skb->protocol;
+
+	if (!pkt || !call_subprogram(tc_is_ours_without_ethernet, skb) ||
+	    bpf_skb_change_head(skb, ETH_HLEN, 0) ||
+	    bpf_skb_store_bytes(skb, offsetof(struct ethhdr, h_proto), &ethertype,
+				sizeof(ethertype), 0))
+		return TC_ACT_UNSPEC;
+	return tc_dispatch(skb, pkt);
 }
 
 /* The far end of the loop, where a packet is read as if on the port that its mark names. */
@@ -97,8 +133,9 @@ int fancast_tc_loop(struct __sk_buff *skb)
 	if (!pkt)
 		return TC_ACT_SHOT;
 	pkt->ifindex = skb->mark;
-	pkt->lap = skb->tc_index;
-	pkt->looped = pkt->to_group_mac = true;
+	pkt->looped = skb->tc_index != SPLITTING;
+	pkt->lap = pkt->looped ? skb->tc_index : 0;
+	pkt->to_group_mac = true;
 	skb->mark = 0;
 	skb->tc_index = 0;
 	protocol = tc_classify(skb, pkt);
@@ -121,7 +158,7 @@ int fancast_xdp(struct xdp_md *xdp)
 	pkt->ifindex = xdp->ingress_ifindex;
 	pkt->to_group_mac = eth->h_dest[0] & 1;
 	pkt->looped = pkt->lap = 0;
-	protocol = classify(hook, pkt, eth->h_proto);
+	protocol = classify(hook, pkt, eth->h_proto, ETH_HLEN);
 	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return XDP_PASS;
 	port = ports.lookup(&pkt->ifindex);

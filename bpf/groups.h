@@ -24,6 +24,12 @@ struct listeners {
 	u32 ifindex[MAX_EDGE_PORTS];
 };
 
+/* For copies that do not go by `listeners`: whether a port that filters sources takes one. */
+struct filter_key {
+	struct channel channel;
+	u64 ifindex;
+};
+
 struct edge_port {
 	/* For IPv6, then IPv4. A lease, where another router could take over. */
 	u64 designated_until[2];
@@ -31,6 +37,7 @@ struct edge_port {
 };
 
 BPF_F_TABLE("hash", struct channel, struct listeners, listeners, MAX_CHANNELS, BPF_F_NO_PREALLOC);
+BPF_F_TABLE("hash", struct filter_key, u8, source_filters, MAX_CHANNELS, BPF_F_NO_PREALLOC);
 BPF_HASH(edge_ports, u32, struct edge_port, 4 * MAX_EDGE_PORTS);
 
 /* The access networks, each with its interface, or 0 if it lies behind a proxy. */
@@ -64,6 +71,18 @@ static __always_inline const struct listeners *find_listeners(const struct ip *i
 		return found;
 	channel.source = (struct address){};
 	return listeners.lookup(&channel);
+}
+
+static __always_inline bool is_filtered_out(const struct ip *ip, u32 ifindex)
+{
+	struct filter_key key = { { ip->dst }, ifindex };
+	const u8 *others = source_filters.lookup(&key), *this;
+
+	if (!others)
+		return false;
+	key.channel.source = ip->src;
+	this = source_filters.lookup(&key);
+	return this ? !*this : !*others;
 }
 
 /* RFC 1112, section 6.4, and RFC 2464, section 7. */

@@ -10,6 +10,9 @@
 
 #include "trip.h"
 
+/* The lap of a packet that is in the loop only to be cut into its datagrams. */
+#define SPLITTING 0xffff
+
 /* Sends a clone round. It comes back as from its own port, with this `pkt->lap`. */
 static __always_inline enum outcome loop_enter(struct trip *trip, u16 lap)
 {

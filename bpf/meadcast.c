@@ -230,12 +230,13 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 
 	meadcast_decompose(plan, m, list);
 	trip->kernel_may_have_it = is_own_address(&trip->pkt->ip.dst);
-	if (!trip->kernel_may_have_it && !READ_ONCE(m->listed) && READ_ONCE(plan->count) == 1)
-		return OUTCOME_TRANSIT;
 	if (!READ_ONCE(plan->count))
 		return OUTCOME_BAD_BITMAP; /* it asks for nothing */
 
 	outcome = admit(trip);
+	if (!trip->kernel_may_have_it && !READ_ONCE(m->listed) && READ_ONCE(plan->count) == 1 &&
+	    !trip->pkt->is_forged)
+		return OUTCOME_TRANSIT;
 	if (outcome)
 		return outcome;
 	route_copies_from(trip, 0);

@@ -21,7 +21,7 @@ enum {
 
 enum reach {
 	REACH_DIRECT,
-	REACH_VIA_KERNEL, /* unresolved, a tunnel, or not Ethernet */
+	REACH_VIA_KERNEL, /* unresolved, or by no port of ours */
 	REACH_LOCAL,
 	REACH_NONE,
 };
@@ -30,6 +30,7 @@ struct next_hop {
 	struct address src;
 	struct address dst;
 	u64 expires;
+	__be32 flow_label;
 	u32 ifindex;
 	struct mac_pair macs;
 	u16 epoch;
@@ -66,6 +67,7 @@ static __always_inline long fib_lookup(struct trip *trip, struct bpf_fib_lookup 
 		fib->ipv4_dst = address_ipv4(dst);
 	} else {
 		fib->family = AF_INET6;
+		fib->flowinfo = trip->pkt->flow.label;
 		__builtin_memcpy(fib->ipv6_src, src, sizeof(*src));
 		__builtin_memcpy(fib->ipv6_dst, dst, sizeof(*dst));
 	}
@@ -98,20 +100,19 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 		return REACH_LOCAL;
 
 	result = fib_lookup(trip, fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
-	if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
-		hop->ifindex = fib->ifindex;
-		hop->expires = 0; /* this very copy will have it resolved */
-		return REACH_VIA_KERNEL;
-	}
 	if (result == BPF_FIB_LKUP_RET_UNSUPP_LWT)
 		return REACH_VIA_KERNEL;
-	if (result != BPF_FIB_LKUP_RET_SUCCESS)
+	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
 		return REACH_NONE;
 
 	hop->ifindex = fib->ifindex;
 	port = ports.lookup(&hop->ifindex);
 	if (!port)
 		return REACH_VIA_KERNEL;
+	if (result == BPF_FIB_LKUP_RET_NO_NEIGH && !port->is_bare) {
+		hop->expires = 0; /* this very copy will have it resolved */
+		return REACH_VIA_KERNEL;
+	}
 	hop->xdp_slot = port->xdp_slot;
 	set_macs(&hop->macs, fib->dmac, fib->smac);
 	use_neighbour(hop, fib);
@@ -166,18 +167,19 @@ static __always_inline int fill_hop(struct hook hook)
 TC_SUBPROGRAM(fill_hop)
 XDP_SUBPROGRAM(fill_hop)
 
-/* The source is part of the key because rules and ECMP choose by it. */
 static __always_inline struct next_hop *next_hop(struct trip *trip, const struct address *dst)
 {
-	const struct address *src = &trip->pkt->ip.src;
-	u32 line = (address_hash(dst) + trip->pkt->src_hash) >> (64 - NEXT_HOP_BITS);
+	const struct flow *flow = &trip->pkt->flow;
+	u32 line = (address_hash(dst) + flow->hash) >> (64 - NEXT_HOP_BITS);
 	struct next_hop *hop = next_hops.lookup(&line);
 
 	if (!hop)
 		return NULL;
 	if (any(expired(hop->expires, trip->pkt->now) | (hop->epoch ^ trip->settings->epoch) |
-		address_difference(&hop->dst, dst) | address_difference(&hop->src, src))) {
-		hop->src = *src;
+		address_difference(&hop->dst, dst) | address_difference(&hop->src, &flow->src) |
+		(hop->flow_label ^ flow->label))) {
+		hop->src = flow->src;
+		hop->flow_label = flow->label;
 		hop->dst = *dst;
 		trip->pkt->argument = line;
 		call_on_hook(fill_hop, trip->hook);

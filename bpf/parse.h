@@ -50,6 +50,13 @@ struct routing_header {
 	u8 data[4];
 } __attribute__((aligned(8)));
 
+/* What rules and equal-cost routes choose a next hop by, beside the destination. */
+struct flow {
+	struct address src;
+	u64 hash;
+	__be32 label;
+};
+
 struct packet {
 	struct ip ip;
 	struct ip inner; /* of the packet inside, where there is one */
@@ -61,10 +68,11 @@ struct packet {
 	u16 lap; /* see loop_enter() */
 	bool looped;
 	bool to_group_mac;
+	bool is_forged; /* its source is a host on another of this router's links */
 	bool is_controlled; /* native multicast, or a member's message, for a group of CCSM's */
 
 	/* From trip_begin(). */
-	u64 src_hash;
+	struct flow flow;
 	u64 now;
 	u32 plan_index;
 	u32 argument; /* for a subprogram */
@@ -151,6 +159,7 @@ static __always_inline bool parse_ip4(struct hook hook, u32 offset, struct ip *i
 	ip->upper_header = ip->next_header = header.protocol;
 	ip->hop_limit = header.ttl;
 	ip->traffic_class = header.traffic_class;
+	ip->flow_label = 0;
 	ip->id = header.id;
 	ip->fragment = header.fragment;
 	return true;

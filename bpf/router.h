@@ -37,10 +37,11 @@ struct settings {
 	u16 epoch; /* changes whenever a cached decision may have become wrong */
 };
 
-/* An Ethernet interface. Copies to any other kind go through the kernel. */
+/* Copies to an interface that has no entry go through the kernel. */
 struct port {
 	u16 mac[3];
-	u16 xdp_slot;
+	u8 xdp_slot;
+	bool is_bare; /* it carries IP with no Ethernet header, and its address counts as zeroes */
 };
 
 struct prefix {

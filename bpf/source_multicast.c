@@ -59,6 +59,7 @@ struct sm_content {
 	u16 epoch;
 	__be16 port;
 	u16 traffic_class;
+	u64 flow_label;
 };
 
 /* The SIDs that follow SM.Start, which stand before it in the header. */
@@ -175,7 +176,7 @@ static __always_inline int sm_plan_copies(struct hook hook)
 		return OUTCOME_INTERNAL_ERROR;
 	plan_clear(trip.plan);
 	trip.plan->leads_back_freely = true;
-	if (!trip.pkt->lap && !bier_plan(hook, sm->content.bits)) {
+	if (!trip.pkt->lap && !bier_plan(&trip, sm->content.bits, &sm->content.identifier)) {
 		plan_remember(&trip, &sm->content, sizeof(sm->content));
 		return PROCEED;
 	}
@@ -242,6 +243,7 @@ static __always_inline enum outcome sm_content(struct trip *trip, struct sm *sm)
 	content->epoch = trip->settings->epoch;
 	content->port = plan->udp.dest;
 	content->traffic_class = pkt->ip.traffic_class;
+	content->flow_label = pkt->ip.flow_label;
 	if (pkt->lap || !plan_recall(trip, content, sizeof(*content)))
 		outcome = call_on_hook(sm_plan_copies, trip->hook);
 	if (outcome)
@@ -272,7 +274,7 @@ static __always_inline enum outcome sm_core_operation(struct trip *trip, struct 
 	plan->lead_offset = ETH_HLEN + sizeof(struct ip6);
 	plan->marks_offset = plan_offset(pkt, sid_offset(pkt, srh_of(pkt)->segments_left - 1));
 	*(struct srh *)plan->heads = *srh_of(pkt);
-	if (bier_plan(trip->hook, sm->content.bits))
+	if (bier_plan(trip, sm->content.bits, &pkt->ip.dst))
 		outcome = sm_to_agent(trip);
 	return READ_ONCE(plan->count) ? OUTCOME_DISCOVERY : outcome;
 }
@@ -384,6 +386,7 @@ static __always_inline void sm_become_ipv4(struct trip *trip, __be32 sender)
 	ip->ipv4 = true;
 	ip->id = bpf_get_prandom_u32(); /* it may be fragmented: no error could reach the sender */
 	ip->fragment = 0;
+	set_flow(trip->pkt, &ip->src, 0);
 	plan->ip = *ip;
 	plan_measure(plan, 0, plan->len[KIND_MULTICAST] - ETH_HLEN);
 }
@@ -445,11 +448,8 @@ int tc_source_multicast(struct __sk_buff *skb)
 	if (outcome != OUTCOME_REPLICATED)
 		return tc_finish(&trip, tc_emit(&trip, outcome));
 
-	if (trip.pkt->segment_len) { /* a tunnel could not take merged datagrams */
-		backlog_leave();
-		outcome = loop_enter(&trip, 0);
-		return outcome ? tc_finish(&trip, outcome) : TC_ACT_SHOT;
-	}
+	if (trip.pkt->segment_len) /* a tunnel could not take merged datagrams */
+		return tc_finish(&trip, tc_split(&trip));
 	if (trip.unmetered && tc_turn_into_only_copy(&trip))
 		return tc_redirect_only_copy(&trip);
 	outcome = READ_ONCE(trip.plan->unfinished) ? sm_emit_in_laps(&trip) : tc_emit_data(&trip);

@@ -47,6 +47,11 @@ static __always_inline struct counters *counters_of(u32 protocol, enum backend b
 	return counters.lookup(&index);
 }
 
+static __always_inline void set_flow(struct packet *pkt, const struct address *src, __be32 label)
+{
+	pkt->flow = (struct flow){ *src, address_hash(src) + label * GOLDEN_RATIO, label };
+}
+
 /* Picks up the current packet's trip, as a subprogram must. */
 static __always_inline bool trip_resume(struct trip *trip, struct hook hook)
 {
@@ -73,7 +78,8 @@ static __always_inline bool trip_begin(struct trip *trip, struct hook hook, enum
 	if (!pkt)
 		return false;
 	pkt->plan_index = plan_index;
-	pkt->src_hash = address_hash(&pkt->ip.src);
+	pkt->is_forged = false;
+	set_flow(pkt, &pkt->ip.src, pkt->ip.flow_label);
 	pkt->now = bpf_ktime_get_ns();
 	if (!trip_resume(trip, hook))
 		return false;

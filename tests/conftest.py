@@ -1,15 +1,19 @@
+import contextlib
 import itertools
 import os
+import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from fancastd import schema
+from fancastd.kernel import syscall
 from fanlab import builder
+from fanlab.streams import KINDS
 from fanlab.topology import Topology, read_topology, shipped
 
 pytest.register_assert_rewrite("support")
-from support import sbed, xbed  # noqa: E402
+from support import promises, sbed, xbed  # noqa: E402
 from support.multicast import Hosts  # noqa: E402
 from support.testbed import TOPOLOGY, Testbed  # noqa: E402 - after its asserts are rewritten
 
@@ -22,8 +26,26 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# scripts/test-kernel names these, under a kernel that has what they need.
+collect_ignore = ["guest"]
+
 IS_ROOT = os.geteuid() == 0
+CLONE_NEWNS = 0x20000
 _numbers = itertools.count()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fuzz-seconds", type=float, help="for each fuzzer, in place of a short run")
+    parser.addoption("--fuzz-seed", type=int, default=1)
+
+
+def pytest_configure(config):
+    """Each of several workers has labs that no other sees."""
+    if IS_ROOT and hasattr(config, "workerinput"):
+        syscall.checked(syscall.libc.unshare(CLONE_NEWNS))
+        subprocess.run(["mount", "--make-rslave", "/"], check=True)
+        for folder in ("/run/netns", "/run/fanlab", "/run/fancast"):
+            subprocess.run(["mount", "--mkdir", "-t", "tmpfs", "tests", folder], check=True)
 
 
 def pytest_runtest_setup(item):
@@ -108,3 +130,16 @@ def version(request):
 def hosts():
     with Hosts() as made:
         yield made
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def make_net(make_lab, kind):
+    with contextlib.ExitStack() as stack:
+        yield lambda datapath="xdp", **fields: stack.enter_context(
+            promises.Net(make_lab(datapath=datapath, **promises.fields(kind, **fields)), kind)
+        )

@@ -5,9 +5,9 @@ import socket
 from collections.abc import Sequence
 from pathlib import Path
 
-from fancast.command import Command, print_json
-from fancastd import show
-from fancastd.kernel import machine
+from fancast.command import Command, print_json, table
+from fancast.errors import FancastError, check_range
+from fancastd import privileges, show
 from fancastd.state import State
 
 DEFAULT_CONFIG = "/etc/fancast/fancastd.toml"
@@ -16,14 +16,24 @@ DEFAULT_CONTROLLER_CONFIG = "/etc/fancast/controller.toml"
 
 def main(argv: Sequence[str] | None = None) -> int:
     command = Command("fancastd", "Make this Linux router replicate for fancast senders.")
-    for parser in (
-        command.add("run", _run, "Attach to the router and follow it. SIGHUP reloads."),
-        command.add("check", _check, "Check a configuration, and change nothing.", reports=True),
-    ):
+    run = command.add("run", _run, "Attach to the router and follow it. SIGHUP reloads.")
+    check = command.add(
+        "check", _check, "Check a configuration and this machine. Changes nothing.", reports=True
+    )
+    for parser in (run, check):
         parser.add_argument(
             "--config", metavar="FILE", default=DEFAULT_CONFIG, help=f"default: {DEFAULT_CONFIG}"
         )
-    command.add("show", _show, "Show interfaces, back ends and counters.", reports=True)
+    check.add_argument("--strict", action="store_true", help="exit with 1 on a fault or warning")
+    status = command.add("show", _show, "Show interfaces, back ends and counters.", reports=True)
+    status.add_argument(
+        "--watch",
+        nargs="?",
+        type=float,
+        const=1.0,
+        metavar="SECONDS",
+        help="show it again and again, with rates (every second by default)",
+    )
     command.add("detach", _detach, "Stop replicating, and remove all state.", reports=True)
     controller = command.add("controller", _controller, "Run CCSM's MMC.")
     controller.add_argument(
@@ -41,16 +51,24 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
+    from fancastd import checkup
     from fancastd.config import read_config
 
     config = read_config(args.config)
     config.read_secrets()
     absent = config.absent(name for _, name in socket.if_nameindex())
     warnings = config.warnings() + [f"this machine has no interface {name!r}" for name in absent]
+    findings = checkup.examine(config)
     if args.json:
-        print_json({"config": config.model_dump(mode="json"), "warnings": warnings})
+        machine = [finding._asdict() for finding in findings]
+        print_json(
+            {"config": config.model_dump(mode="json"), "warnings": warnings, "machine": machine}
+        )
     else:
         print(f"{args.config} is valid", *(f"warning: {text}" for text in warnings), sep="\n")
+        print("", table(("MACHINE", "", ""), findings), sep="\n")
+    if args.strict and (warnings or any(finding.verdict == "fault" for finding in findings)):
+        raise FancastError("this router is not ready to replicate")
 
 
 def _controller(args: argparse.Namespace) -> None:
@@ -70,18 +88,20 @@ def _controller(args: argparse.Namespace) -> None:
 
 
 def _show(args: argparse.Namespace) -> None:
-    machine.require_privileges()
-    status = show.report(State.here())
-    if args.json:
-        print_json(status)
+    privileges.require()
+    if args.watch is not None:
+        check_range("--watch", args.watch, 0.05, 3600)
+        show.watch(State.here(), args.watch, as_json=args.json)
+    elif args.json:
+        print_json(show.report(State.here()))
     else:
-        print(show.render(status))
+        print(show.render(show.report(State.here())))
 
 
 def _detach(args: argparse.Namespace) -> None:
     from fancastd.detach import detach
 
-    machine.require_privileges()
+    privileges.require()
     interfaces = detach(State.here())
     if args.json:
         print_json({"detached": interfaces})

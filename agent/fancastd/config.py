@@ -78,7 +78,7 @@ class Config(Section):
 
     @property
     def needs_loop(self) -> bool:
-        return self.has_edge or "source-multicast" in self.protocols
+        return self.has_edge or "source-multicast" in self.protocols or bool(self.domain.key_file)
 
     def carrier(self, group: Address) -> str:
         """Of the protocols that carry native multicast, one has each group."""

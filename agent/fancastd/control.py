@@ -155,7 +155,7 @@ class ControlPlane:
                 self._tally.count(_membership_kind(group.version), Outcome.TABLE_FULL)
             for service in self._services.values():
                 service.set_filter(group, wish.served, now)
-        self._tables.listeners.sweep()
+        self._tables.sweep()
         self._tables.write_ports(self.edge, leases)
         for service in self._services.values():
             service.poll(now)

@@ -14,16 +14,18 @@ from pyroute2 import NetlinkError
 
 from fancast.errors import FancastError
 from fancast.version import __version__
+from fancastd import notify, privileges
 from fancastd.config import Config, read_config
 from fancastd.control import STATE_MAPS
 from fancastd.counters import Counter
 from fancastd.domain.domain import Domain
+from fancastd.exporter import MetricsServer
 from fancastd.kernel import machine
 from fancastd.kernel.compiler import compile_image
 from fancastd.kernel.image import Image
 from fancastd.kernel.monitor import Change, Monitor
 from fancastd.kernel.netlink import Netlink
-from fancastd.metrics import MetricsServer, RouterCollector
+from fancastd.metrics import RouterCollector
 from fancastd.policy import programs
 from fancastd.records import Records
 from fancastd.router import Router
@@ -41,7 +43,7 @@ def run(path: str) -> None:
     """Everything that can be refused is tried before the kernel is changed."""
     config = read_config(path)
     config.read_secrets()
-    machine.require_privileges()
+    privileges.require(privileges.to_start(config))
     machine.require_kernel()
     with _signals() as signals:
         image = compile_image()
@@ -98,9 +100,11 @@ class Daemon:
             new.carried = old.counters()
         self._state.commit(new)
         self._generation = new
+        privileges.shed()
         self._turn(at_once=True)
         self._publish(report)
         log.info("%s as %s", "resumed" if same else "running", report["address"])
+        notify.ready(f"running as {report['address']}")
 
     def serve(self, signals: socket.socket) -> None:
         control = self._router.control
@@ -141,7 +145,8 @@ class Daemon:
         if Change.NEXT_HOPS in change:
             self._router.policy.void_caches()
         if reload:
-            self._reload()
+            with notify.reloading():
+                self._reload()
         if Change.PORTS in change:
             self._publish(self._router.reconcile(self._config))
         self._router.build_shapes()

@@ -1,16 +1,13 @@
-"""The Prometheus endpoint."""
+"""A router's metrics."""
 
 import itertools
 from collections.abc import Callable, Iterator
 from operator import itemgetter
 from typing import Any
 
-from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from fancast.endpoint import Endpoint
-from fancast.errors import FancastError
 from fancast.version import __version__
 from fancastd import messages
 from fancastd.counters import Counter
@@ -160,39 +157,3 @@ def _sessions(status: dict[str, Any]) -> Metric:
     for role in ("scr", "acr"):
         family.add_metric((role,), status.get("source_multicast", {}).get(f"{role}_count", 0))
     return family
-
-
-class MetricsServer:
-    def __init__(self, collector: Collector) -> None:
-        self._registry = CollectorRegistry()
-        self._registry.register(collector)
-        ProcessCollector(registry=self._registry)
-        self.endpoint: Endpoint | None = None
-        self._server: Any = None
-
-    def listen(self, endpoint: Endpoint | None) -> None:
-        """Moves to an endpoint, or to none. If it cannot be had, the old one is kept."""
-        if endpoint == self.endpoint:
-            return
-        previous = self.endpoint
-        self.close()  # first, since the two may share a port
-        try:
-            self._open(endpoint)
-        except OSError as error:
-            self._open(previous)
-            raise FancastError(
-                f"cannot serve metrics on {endpoint}: {error.strerror}. Change metrics.listen."
-            ) from None
-
-    def close(self) -> None:
-        if self._server:
-            self._server.shutdown()
-            self._server.server_close()
-        self._server = self.endpoint = None
-
-    def _open(self, endpoint: Endpoint | None) -> None:
-        if endpoint:
-            self._server, _ = start_http_server(
-                endpoint.port, str(endpoint.address), self._registry
-            )
-        self.endpoint = endpoint

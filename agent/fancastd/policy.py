@@ -17,6 +17,7 @@ _NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 _AFTER_LOOP = {
     "edge": "tc_looped_edge",
+    "xcast": "tc_xcast",
     "source_multicast": "tc_source_multicast",
     "ccsm": "tc_ccsm",
     "oasis": "tc_oasis",
@@ -26,7 +27,7 @@ _AFTER_LOOP = {
 def programs(config: Config) -> list[str]:
     """Those that a configuration runs."""
     hooks = ("tc",) if config.datapath == "tc" else ("tc", "xdp")
-    found = [f"fancast_{hook}" for hook in hooks]
+    found = [f"fancast_{hook}" for hook in (*hooks, "tc_bare")]
     found += [f"{hook}_{name.replace('-', '_')}" for name in config.protocols for hook in hooks]
     found += ["egress_rewrite"] * ("xdp" in hooks) + ["fancast_tc_loop"] * config.needs_loop
     found += ["tc_control"] * bool(config.has_edge or config.domain.key_file)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from fancastd.config import Config
 from fancastd.kernel import machine
 from fancastd.kernel.hooks import HookError, Xdp, tc_hook
-from fancastd.kernel.netlink import Link, Netlink
+from fancastd.kernel.netlink import Link, Netlink, XdpFeature
 from fancastd.kernel.objects import Objects
 from fancastd.policy import Policy
 from fancastd.shapes import Shapes
@@ -16,6 +16,7 @@ from fancastd.shapes import Shapes
 # XDP frames bypass the qdisc, which matters only where an operator chose one.
 _DEFAULT_QDISCS = ("noop", "noqueue", "mq", "pfifo_fast", "fq_codel", "fq")
 _SWITCHES = ("bridge", "bond", "team", "openvswitch")
+_RP_FILTERS = {"strict": (0, 2, 1), "loose": (0, 2), "off": (0,)}  # those that drop no more
 
 
 @dataclass
@@ -35,9 +36,11 @@ class Ports:
         self._policy = policy
         self._shapes = shapes
         self._table = objects.maps["ports"]
-        self._tc, self._xdp = tc_hook(netlink), Xdp(netlink)
+        held = objects.programs.values()
+        self._tc, self._xdp = tc_hook(netlink, held), Xdp(netlink, held)
         self._no_slot = objects.image.constant("NO_XDP_SLOT")
-        self._bare: set[int] = set()  # links known to have no program of ours
+        self._clean: set[int] = set()  # links known to have no program of ours
+        self._named: set[int] = set()
 
         # An earlier agent's device maps are still in use, so its slots must stay as they are.
         slots = ((self._table.get(key).xdp_slot, key) for key in self._table)
@@ -47,17 +50,18 @@ class Ports:
 
     def reconcile(self, config: Config, links: list[Link]) -> list[PortStatus]:
         named = [link for link in links if config.names(link.name) and not link.loopback]
+        self._named = {link.index for link in named}
         self._write(links)  # before any program is attached that would need it
         statuses = {link.index: self._attach(config, link, links) for link in named}
         for link in links:
-            if link.index not in statuses and link.index not in self._bare:
+            if link.index not in statuses and link.index not in self._clean:
                 self._detach(link)
-        self._bare = {link.index for link in links} - statuses.keys()
+        self._clean = {link.index for link in links} - statuses.keys()
 
-        targets = self._netlink.xdp_targets()
+        features = self._netlink.xdp_features()
         for link in named:
             if statuses[link.index].ingress != "off":
-                _choose_egress(statuses[link.index], config, link, targets)
+                _choose_egress(statuses[link.index], config, link, features)
         self._assign_slots(statuses, links)
 
         absent = config.absent(link.name for link in named)
@@ -67,23 +71,21 @@ class Ports:
     def _attach(self, config: Config, link: Link, links: list[Link]) -> PortStatus:
         status = PortStatus(link.name)
         try:
-            _check_routed_ethernet(link, links)
-            self._tc.attach(link, self._objects.programs["fancast_tc"])
+            _refuse(obstacle(link, links))
+            program = self._objects.programs["fancast_tc_bare" if link.bare else "fancast_tc"]
+            self._tc.attach(link, program)
         except HookError as error:
             status.notes.append(str(error))
             self._detach(link)
             return status
 
         status.ingress = status.egress = "tc"
-        if not link.up:
-            status.notes.append("the link is down")
-        status.notes += [
-            f"IPv{version} forwarding is off: sysctl -w net.ipv{version}.conf.all.forwarding=1"
-            for version in config.ip_versions
-            if not machine.forwards(link.name, version)
-        ]
+        status.notes += [] if link.up else ["the link is down"]
+        status.notes += sysctl_faults(config, link.name)
+        if not self._tc.is_first(link):
+            status.notes.append("another TC program runs first: it must return TC_ACT_UNSPEC")
         try:
-            _check_xdp_ingress(config, link, links)
+            _refuse('datapath is "tc"' if config.datapath == "tc" else xdp_obstacle(link, links))
             self._xdp.attach(link, self._objects.programs["fancast_xdp"])
             status.ingress = "xdp"
         except HookError as error:
@@ -121,9 +123,10 @@ class Ports:
         first = sorted(links, key=lambda link: link.index not in slots)
         entries = {}
         for link in first[: self._table.spec.max_entries // 2]:
-            if link.mac:
-                port = self._table.value_type(xdp_slot=slots.get(link.index, self._no_slot))
-                ctypes.memmove(port.mac, link.mac, len(link.mac))
+            if mac := link.port_mac if link.index in self._named else link.mac:
+                slot = slots.get(link.index, self._no_slot)
+                port = self._table.value_type(xdp_slot=slot, is_bare=link.bare)
+                ctypes.memmove(port.mac, mac, len(mac))
                 entries[link.index.to_bytes(4, sys.byteorder)] = port
         if self._table.replace(entries):
             self._policy.void_caches()
@@ -131,38 +134,62 @@ class Ports:
 
 def is_served(link: Link, links: list[Link]) -> bool:
     """Whether a named link can have our programs."""
-    try:
-        _check_routed_ethernet(link, links)
-    except HookError:
-        return False
-    return not link.loopback
+    return not link.loopback and not obstacle(link, links)
 
 
-def _check_routed_ethernet(link: Link, links: list[Link]) -> None:
-    if link.mac is None:
-        raise HookError("not Ethernet: copies can leave by it, but what arrives is only routed")
+def obstacle(link: Link, links: list[Link]) -> str | None:
+    if link.port_mac is None:
+        return "not Ethernet, TUN or WireGuard: copies can leave by it, but none is taken from it"
     for master in links:
         if master.index == link.master and master.kind in _SWITCHES:
-            raise HookError(f"a member of {master.name}: name that interface instead")
+            return f"a member of {master.name}: name that interface instead"
+    return None
 
 
-def _check_xdp_ingress(config: Config, link: Link, links: list[Link]) -> None:
-    if config.datapath == "tc":
-        raise HookError('datapath is "tc"')
+def xdp_obstacle(link: Link, links: list[Link]) -> str | None:
+    if _needs_tc(link):
+        return f"XDP does not serve a {link.kind or 'bare IP'} device"
     if any(other.parent == link.index and other.kind in ("vlan", "ipvlan") for other in links):
-        raise HookError("it carries VLANs, whose frames XDP cannot always tell from its own")
+        return "it carries VLANs, whose frames XDP cannot always tell from its own"
+    return None
+
+
+def sysctl_faults(config: Config, name: str) -> list[str]:
+    found = [
+        f"IPv{version} forwarding is off: sysctl -w net.ipv{version}.conf.all.forwarding=1"
+        for version in config.ip_versions
+        if not machine.forwards(name, version)
+    ]
+    # It sees the copies that go through the kernel, as if they had come by this port.
+    mode, enough = machine.rp_filter(name), _RP_FILTERS[config.allow.reverse_path]
+    if 4 in config.ip_versions and mode not in enough:
+        found.append(
+            f'rp_filter is stricter than reverse_path = "{config.allow.reverse_path}": sysctl -w '
+            + " ".join(f"net/ipv4/conf/{each}/rp_filter={enough[-1]}" for each in ("all", name))
+        )
+    return found
+
+
+def _needs_tc(link: Link) -> bool:
+    """A bond has XDP, which sees its members in its place."""
+    return link.bare or link.kind in _SWITCHES
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
+        raise HookError(reason)
 
 
 def _choose_egress(
-    status: PortStatus, config: Config, link: Link, targets: set[int] | None
+    status: PortStatus, config: Config, link: Link, features: dict[int, XdpFeature] | None
 ) -> None:
-    if config.datapath == "tc" or (targets is None and status.ingress != "xdp"):
+    if config.datapath == "tc" or _needs_tc(link) or (features is None and status.ingress != "xdp"):
         return
     if link.qdisc not in _DEFAULT_QDISCS:
         status.notes.append(f"XDP would bypass its {link.qdisc} qdisc")
-    elif targets is None and config.datapath != "xdp":
+    elif features is None and config.datapath != "xdp":
         status.notes.append('this kernel cannot say if it takes XDP frames: set datapath = "xdp"')
-    elif targets is not None and link.index not in targets:
+    elif features is not None and not features.get(link.index, 0) & XdpFeature.TRANSMIT:
         fix = ": switch GRO on at its peer" if link.kind == "veth" else ""
         status.notes.append(f"it does not take XDP frames{fix}")
     else:

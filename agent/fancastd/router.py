@@ -87,14 +87,14 @@ class Router:
             link.index: Interface(
                 link.index,
                 link.name,
-                link.mac,
+                link.port_mac,
                 link.mtu,
                 tuple(address for index, address, _ in assigned if index == link.index),
                 frozenset(version for version in (4, 6) if machine.forwards(link.name, version)),
                 link.carrier,
             )
             for link in links
-            if link.mac and link.up and config.names(link.name) and is_served(link, links)
+            if link.port_mac and link.up and config.names(link.name) and is_served(link, links)
         }
         chosen = {
             version: configured or self._choose_name(version, config, links, assigned)

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import Annotated, Any, TypeVar, get_args
@@ -13,6 +14,7 @@ from fancast.endpoint import Address
 from fancast.errors import InputError
 from fancast.textfile import read_text
 from fancast.wire import ip, ipv6, ports
+from fancastd.toml_lines import find_line
 
 MAX_PREFIXES = 8192  # a quarter of a map: two lists share one, and a reload adds first
 
@@ -71,21 +73,39 @@ OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
 
 
 def read(model: type[S], path: str | os.PathLike[str]) -> S:
+    text = read_text(path)
     try:
-        data = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    return validate(model, data, str(path))
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(f"{path} is not valid TOML: {cause}") from None
+    return validate(model, data, str(path), text)
 
 
-def validate(model: type[S], data: dict[str, Any], origin: str) -> S:
+def validate(model: type[S], data: dict[str, Any], origin: str, text: str = "") -> S:
+    """With the TOML `text` that the data came from, an error names its line."""
     try:
         return model.model_validate(data)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the better news.
         first, *others = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
         more = f" (and {len(others)} more)" if others else ""
-        raise InputError(f"{origin}: {_explain(model, first)}{more}") from None
+        line = text and _line_of(first, text)
+        where = f"{origin}, line {line}" if line else origin
+        raise InputError(f"{where}: {_explain(model, first)}{more}") from None
+
+
+def _line_of(error: Any, text: str) -> int | None:
+    """A check of a whole table opens its message with the key, and quotes the value."""
+    location, words = list(error["loc"]), []
+    if error["type"] == "value_error":
+        message = str(error["ctx"]["error"])
+        location += re.findall(r"^(\w+): ", message)
+        words = re.findall(r"'([^']+)'", message)[:1]
+    elif isinstance(error["input"], str | int | float) and error["type"] != "extra_forbidden":
+        words = [str(error["input"])]
+    keys = [part for part in location if isinstance(part, str)]
+    return find_line(text, location, words + keys[-1:])
 
 
 def _explain(model: type[Section], error: Any) -> str:

@@ -1,6 +1,9 @@
 """`fancastd show`: how a router stands, read from its pinned state. It needs no running agent."""
 
 import contextlib
+import json
+import sys
+import time
 from typing import Any
 
 from fancast.command import table
@@ -12,11 +15,22 @@ from fancastd.state import State
 _TITLES = {"packets": "PACKETS", "copies": "COPIES", "handovers": "LEFT TO TC"}
 _HINTS = {
     ("edge", "hop_limit"): "a source's multicast TTL is 1, the default: it must exceed the hops",
-    ("xcast", "hop_limit"): "a source's TTL has run out on the way: it must exceed the hops",
+    ("", "hop_limit"): "a TTL has run out on the way: it must exceed the hops, or routes loop",
+    ("", "reverse_path"): "a sender is not where the routes say: see allow.reverse_path",
+    ("", "sender_denied"): "a sender was refused: see allow.senders",
     ("messages", "bad_signature"): "a message was signed with another key: compare domain.key_file",
     ("messages", "stale"): "a message's time was wrong: the routers' clocks must agree within 30 s",
 }
+_COLUMNS = {
+    "outcome": "",
+    "protocol": "PROTOCOL",
+    "backend": "BACK END",
+    "packets": "COUNT",
+    "bytes": "BYTES",
+    "per_second": "PER SECOND",
+}
 _MOST_ROWS = 50
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 
 
 def report(state: State) -> dict[str, Any]:
@@ -41,10 +55,37 @@ def report(state: State) -> dict[str, Any]:
     return status
 
 
+def watch(state: State, interval: float, *, as_json: bool) -> None:
+    """Until it is interrupted. As JSON, each report is a line."""
+    before: dict[tuple[str, ...], int] | None = None
+    seen_at = 0.0
+    with contextlib.suppress(KeyboardInterrupt):
+        while True:
+            status, now = report(state), time.monotonic()
+            rows = {
+                (name, row["protocol"], row["backend"], row["outcome"]): row
+                for name in _TITLES
+                for row in status[name]
+            }
+            for key, row in rows.items() if before is not None else ():
+                more = row["packets"] - (before or {}).get(key, 0)
+                row["per_second"] = round(max(more, 0) / (now - seen_at))
+            before, seen_at = {key: row["packets"] for key, row in rows.items()}, now
+            start = _CLEAR_SCREEN if sys.stdout.isatty() else ""
+            print(json.dumps(status) if as_json else f"{start}{render(status)}\n", flush=True)
+            time.sleep(interval)
+
+
 def _hints(status: dict[str, Any]) -> list[str]:
-    counted = {(row["protocol"], row["outcome"]) for row in status["packets"]}
+    counted = {("edge" * (row["protocol"] == "edge"), row["outcome"]) for row in status["packets"]}
     counted |= {("messages", row["outcome"]) for row in status["messages"]}
     hints = [hint for key, hint in _HINTS.items() if key in counted]
+    strict = [p["name"] for p in status.get("interfaces", ()) if machine.rp_filter(p["name"]) == 1]
+    if strict and (drops := machine.rp_filter_drops()):
+        hints.append(
+            f"rp_filter is strict on {', '.join(strict)}, and has dropped {drops:,} packets of any "
+            "kind: if routes are asymmetric, sysctl -w net.ipv4.conf.all.rp_filter=2"
+        )
     for link in status.get("edge", ()):
         if link["older_querier"]:
             key = f"edge.{link['protocol']}_version"
@@ -82,9 +123,9 @@ def render(status: dict[str, Any]) -> str:
             )
             sections.append(table(heading, found[:_MOST_ROWS]) + more)
     for name, title in _TITLES.items():
-        columns = ("outcome", "protocol", "backend", "packets", "bytes")
-        if rows := [[row[column] for column in columns] for row in status[name]]:
-            sections.append(table((title, "PROTOCOL", "BACK END", "COUNT", "BYTES"), rows, "<<<>>"))
+        shown = [key for key in _COLUMNS if status[name] and key in status[name][0]]
+        if rows := [[row[key] for key in shown] for row in status[name]]:
+            sections.append(table([_COLUMNS[key] or title for key in shown], rows, "<<<>>>"))
     if rows := [[row["outcome"], row["kind"], row["count"]] for row in status.get("messages", ())]:
         sections.append(table(("MESSAGES", "KIND", "COUNT"), rows, "<<>"))
     return "\n\n".join(sections)

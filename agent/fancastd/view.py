@@ -17,7 +17,7 @@ class LinkKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Interface:
-    """A named Ethernet interface that is up."""
+    """A named interface that is served, and up."""
 
     index: int
     name: str

@@ -1,11 +1,13 @@
 """What the three commands share: arguments, errors, exit status and tables."""
 
 import argparse
+import contextlib
 import json
 import logging
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
@@ -13,6 +15,8 @@ from fancast.errors import FancastError
 from fancast.version import __version__
 
 Handler = Callable[[argparse.Namespace], int | None]
+
+_WIPE_LINE = "\r\x1b[K"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -82,6 +86,29 @@ class Command:
         return status
 
 
+class Progress(contextlib.AbstractContextManager["Progress"]):
+    """Says on standard error what a long command is doing.
+
+    On a terminal that is one line, which is wiped at the end. Elsewhere a line is written now
+    and then, and none by a command that is quick.
+    """
+
+    def __init__(self, name: str, interval: float = 10.0) -> None:
+        self._name, self._interval = name, interval
+        self._due = time.monotonic() + interval
+
+    def __call__(self, text: str) -> None:
+        if sys.stderr.isatty():
+            print(f"{_WIPE_LINE}{self._name}: {text}", end="", file=sys.stderr, flush=True)
+        elif self._due <= time.monotonic():
+            self._due = time.monotonic() + self._interval
+            print(f"{self._name}: {text}", file=sys.stderr, flush=True)
+
+    def __exit__(self, *_: object) -> None:
+        if sys.stderr.isatty():
+            print(_WIPE_LINE, end="", file=sys.stderr, flush=True)
+
+
 def print_json(report: object) -> None:
     print(json.dumps(report, indent=2, default=str))
 
@@ -91,7 +118,7 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]], align: str =
     cells = [list(heading)]
     cells += [[f"{c:,}" if isinstance(c, int) else str(c) for c in row] for row in rows]
     widths = [max(len(cell) for cell in column) for column in zip(*cells, strict=True)]
-    sides = align.ljust(len(widths), "<")
+    sides = align.ljust(len(widths), "<")[: len(widths)]
     return "\n".join(
         "  ".join(f"{c:{s}{w}}" for c, s, w in zip(row, sides, widths, strict=True)).rstrip()
         for row in cells

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv6Address
 from typing import NamedTuple, Protocol
 
 from fancast.endpoint import Address, Endpoint
+from fancast.wire import ip
 from fancast.wire.ip import Template
+from fancast.wire.ipv6 import Header
 
 
 class Route(NamedTuple):
@@ -37,6 +39,11 @@ class Host:
     next_hop: Callable[[Address], NextHop | None] = lambda _: None
     mac: Callable[[Address], bytes] = lambda _: bytes(6)  # of the interface towards an address
     clock: Callable[[], float] = time.time
+    flow_label: int = 0  # by which routers spread senders over equal-cost routes
+
+    def header(self, source: Address, destination: Address, next_header: int) -> ip.Header:
+        found = ip.header(source, destination, next_header, self.hop_limit, self.traffic_class)
+        return replace(found, flow_label=self.flow_label) if isinstance(found, Header) else found
 
 
 class Incoming(NamedTuple):

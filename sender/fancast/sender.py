@@ -93,6 +93,7 @@ class Sender:
                 dscp << 2,
                 functools.partial(routes.next_hop, local),
                 functools.partial(routes.mac, local),
+                flow_label=1 + secrets.randbelow(0xFFFFF),
             )
             self._scheme = SCHEMES[protocol](host, options)
             self._raw = self._start(local, stack)

@@ -17,6 +17,8 @@ BUFFER_BYTES = 4 * 2**20
 _ICMPV6_FILTER = 1
 _SO_NETNS_COOKIE = 71
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
+_FAMILIES = {4: (socket.AF_INET, socket.IPPROTO_IP), 6: (socket.AF_INET6, socket.IPPROTO_IPV6)}
+_JOIN_GROUP, _JOIN_SOURCE_GROUP = 42, 46  # RFC 3678
 _READS_PER_TURN = 256
 _LONGEST_HEADERS = 4096
 
@@ -41,6 +43,36 @@ def bound_udp(local: Endpoint) -> socket.socket:
         sock.close()
         raise FancastError(f"cannot bind to {local}: {error.strerror}") from None
     return sock
+
+
+def group_udp(
+    group: Endpoint, interface: str | None = None, sources: Iterable[Address] = ()
+) -> socket.socket:
+    """A UDP socket that has joined a group, for these sources or for any. By default the routes
+    choose the interface.
+    """
+    family, level = _FAMILIES[group.address.version]
+    with contextlib.ExitStack() as undo:
+        sock = undo.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+        try:
+            index = socket.if_nametoindex(interface) if interface else 0
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            scope = (0, index) if group.address.version == 6 else ()
+            sock.bind((str(group.address), group.port, *scope))
+            request = struct.pack("I0P", index) + _storage(group.address)
+            named = [request + _storage(source) for source in sources]
+            for each in named or [request]:
+                sock.setsockopt(level, _JOIN_SOURCE_GROUP if named else _JOIN_GROUP, each)
+        except OSError as error:
+            where = f" on {interface}" if interface else ""
+            raise FancastError(f"cannot join {group}{where}: {error.strerror or error}") from None
+        undo.pop_all()
+    return sock
+
+
+def _storage(address: Address) -> bytes:
+    start = struct.pack("H2x" if address.version == 4 else "H6x", _FAMILIES[address.version][0])
+    return (start + address.packed).ljust(128, b"\0")
 
 
 def unicast_socket(local: Endpoint, hop_limit: int, traffic_class: int) -> socket.socket:

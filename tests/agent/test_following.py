@@ -124,7 +124,8 @@ def test_interfaces_that_cannot_be_served_say_why(make_bed):
         member = routers.wait_for_interface(bed.lab, "r", "to-c", ingress="off")
         assert member["notes"] == ["a member of br0: name that interface instead"]
         assert routers.interface_status(bed.lab, "r", "br0")["ingress"] == "tc"
-        assert routers.interface_status(bed.lab, "r", "tun0")["notes"][0].startswith("not Ethernet")
+        tun = routers.interface_status(bed.lab, "r", "tun0")
+        assert (tun["ingress"], tun["notes"][-1]) == ("tc", "XDP does not serve a tun device")
 
 
 def test_the_router_answers_from_a_port_when_its_loopback_address_goes(make_bed):

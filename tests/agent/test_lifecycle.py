@@ -10,13 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from fancastd.kernel import compiler, hooks, syscall
+from fancastd.kernel import compiler, hooks
 from fancastd.kernel.netlink import Netlink
 from fanlab import netns
 from fanlab.bench.tools import Bare
 from support import commands, routers
 from support.packets import GOOD, GOOD_COPIES, PARAMETER_PROBLEM
-from support.releases import release_with
+from support.releases import broken_release, next_release
+from support.routers import attached
 from support.streams import Stream
 
 pytestmark = pytest.mark.kernel
@@ -26,25 +27,6 @@ ONE_ROUTER = {
     "hosts": ["s", "e1", "e2"],
     "links": [["s", "r"], ["r", "e1"], ["r", "e2"]],
 }
-
-
-def attached(lab, node="r"):
-    """The names of the programs on each hook of each interface."""
-
-    def name(program_id):
-        fd = syscall.open_program(program_id)
-        try:
-            return syscall.program_info(fd).name
-        finally:
-            os.close(fd)
-
-    found = {}
-    with lab.inside(node), contextlib.closing(Netlink()) as netlink:
-        for link in netlink.links():
-            ids = [*filter(None, [link.xdp_program]), *syscall.attached_programs(link.index, 46)]
-            if ids:
-                found[link.name] = [name(program_id) for program_id in ids]
-    return found
 
 
 @pytest.fixture
@@ -176,9 +158,7 @@ def test_an_upgrade_that_changes_a_map_loses_no_datagram_and_no_count(
     lab = make_lab(datapath=datapath, **ONE_ROUTER)
     agent = lab.agent("r")
     (old_pins,) = (agent.state.directory / "bpf").glob("*/")
-    upgraded = release_with(
-        tmp_path, "names.h", "\tOUTCOME_REPLICATED,", "\tOUTCOME_NEW,\n\tOUTCOME_REPLICATED,"
-    )
+    upgraded = next_release(tmp_path)
     with Stream(lab) as stream:
         with stream.flowing():
             agent.stop()
@@ -194,7 +174,7 @@ def test_an_upgrade_that_the_verifier_refuses_leaves_the_old_program_forwarding(
     bed = make_bed("xdp")
     bed.check(GOOD, "replicated", GOOD_COPIES)
     bed.agent.stop()
-    broken = release_with(tmp_path, "plan.h", "index % MAX_COPIES", "index")
+    broken = broken_release(tmp_path)
     with bed.lab.inside("r"):
         message = refused_run(bed.agent, status=1, env=os.environ | broken)
     assert message.startswith("fancastd: the kernel refused ")

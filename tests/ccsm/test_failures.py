@@ -8,7 +8,7 @@ from fancast import FancastError
 from fanlab.waiting import wait_until
 from support import multicast, routers
 from support.ccsm import Group
-from support.releases import release_with
+from support.releases import next_release
 
 pytestmark = pytest.mark.kernel
 
@@ -65,9 +65,7 @@ def test_no_datagram_is_lost_while_agents_are_down_restarted_and_upgraded(
     make_lab, hosts, tmp_path, monkeypatch
 ):
     lab = with_root_b(make_lab)
-    upgraded = release_with(
-        tmp_path, "names.h", "\tOUTCOME_REPLICATED,", "\tOUTCOME_NEW,\n\tOUTCOME_REPLICATED,"
-    )
+    upgraded = next_release(tmp_path)
     with Group(lab, hosts) as group:
         listeners = group.listen("e1")
         wait_until(

@@ -1,79 +1,30 @@
 """CCSM packets in, and exactly these frames out, on both back ends. The tests write the entries."""
 
 import itertools
-import socket
-import struct
 from ipaddress import ip_address
 
 import pytest
 from scapy.layers.inet6 import IPv6
 
 from fancast.wire import layers
-from fancastd.ccsm.members import Place
-from fancastd.ccsm.tables import Tables
-from support import commands, spec, xbed, xspec
+from support import cbed, commands, spec, xspec
 from support.capture import write_pcap
+from support.cbed import FAR, INNER, ORIGIN, ROUTER, UP, A, B, ccsm, native
 from support.xbed import IPV6
 
 pytestmark = pytest.mark.kernel
 
-ROUTER, ORIGIN = IPV6.router, IPV6.at("a", 0x999)[0]
-A, B, FAR = IPV6.host("a"), IPV6.host("b"), IPV6.tunnel_end
-UP = 1
 _numbers = itertools.count(1)
-
-
-class CcsmBed(xbed.XcastBed):
-    roles = 64
-
-    def __init__(self, lab, datapath):
-        super().__init__(lab, datapath)
-        self.tables = Tables(self.generation.objects)
-        with lab.inside("r"):
-            self.edge_port = socket.if_nametoindex("to-s")
-
-    def tree(self, parent, *children):
-        mgi = next(_numbers)
-        self.tables.write_entry(f"tree/{mgi:016x}", {"parent": parent, "children": children})
-        return mgi
-
-    def members(self, group, sources=(), macs=()):
-        here = [Place(ip_address(aid), self.edge_port, self.captures["s"].mac) for aid in sources]
-        self.tables.write_members(
-            ip_address(group), here, [Place(None, self.edge_port, mac) for mac in macs]
-        )
-
-    def frames(self, packet, count):
-        """The Ethernet destinations and the packets that s's link gets."""
-        self.inject(packet, count, host="a")
-        return sorted((frame[:6], frame[14:]) for frame in self.captures["s"].frames)
 
 
 @pytest.fixture(scope="module")
 def bed(make_module_lab, datapath):
-    agent = {
-        "protocols": ["ccsm"],
-        "domain": {"core": ["to-a", "to-b", "to-c"]},
-        "edge": {"interfaces": ["to-s"]},
-    }
-    return CcsmBed(make_module_lab(datapath=datapath, **xbed.fields(**agent)), datapath)
+    return cbed.CcsmBed(make_module_lab(datapath=datapath, **cbed.fields()), datapath)
 
 
 @pytest.fixture
 def group(family):
     return str(ip_address(family.group) + next(_numbers))
-
-
-def native(family, group, source=None, **fields):
-    return xspec.udp(source or family.at("a", 9)[0], group, 5004, b"hello", **fields)
-
-
-INNER = native(IPV6, IPV6.group)
-
-
-def ccsm(mgi, inner=INNER, to=ROUTER, flags=0, origin=ORIGIN, **fields):
-    header = struct.pack("!6B2xQ", 4 if inner[0] >> 4 == 4 else 41, 1, 254, 1, 0x30, flags, mgi)
-    return spec.ip(origin, to, 43, header + inner, **fields)
 
 
 def check(bed, packet, copies, outcome="replicated"):
@@ -126,7 +77,7 @@ def test_only_a_source_that_has_joined_is_mapped_and_encapsulated(bed, family, g
     bed.members(group, [family.sender])
     assert sent() == ({"no_listeners": 1}, {})
     bed.tables.write_entry(f"ingress/{group}", {"mgis": [f"{mgi:016x}" for mgi in mgis]})
-    assert sent(2, 3)[1] == {
+    assert spec.without_flow_label(sent(2, 3)[1]) == {
         "a": [ccsm(mgis[0], inner, A, UP, ROUTER, hop_limit=63)],
         "b": [ccsm(mgis[1], inner, B, 0, ROUTER, hop_limit=63)],
     }

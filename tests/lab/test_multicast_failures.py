@@ -5,7 +5,7 @@ import pytest
 from fanlab.waiting import wait_until
 from support import multicast, routers
 from support.multicast import GROUPS, SSM_GROUPS
-from support.releases import release_with
+from support.releases import next_release
 
 pytestmark = pytest.mark.kernel
 
@@ -55,9 +55,7 @@ def test_an_upgrade_takes_over_groups_and_registrations(make_lab, hosts, tmp_pat
         hosts.source(lab, "s", GROUPS[4]),
     )
     source.reach(*listeners)
-    upgraded = release_with(
-        tmp_path, "names.h", "\tOUTCOME_REPLICATED,", "\tOUTCOME_NEW,\n\tOUTCOME_REPLICATED,"
-    )
+    upgraded = next_release(tmp_path)
     monkeypatch.setenv("PYTHONPATH", upgraded["PYTHONPATH"])
     with source.flowing(listeners, SIZES):
         for agent in map(lab.agent, AGENTS):

@@ -93,7 +93,7 @@ def test_a_source_starts_with_its_routers_prefix_neighbours(bed, family, group):
     inner = native(group, source=family.sender, hop_limit=9, tos=0x28)
     expected = {"a": ("0001", 4), "b": ("0100", 2)}
     seen = bed.inject(inner, 2, counted=2, send=bed.send_to_group("s"))
-    assert seen.packets == {
+    assert spec.without_flow_label(seen.packets) == {
         host: [ospec.oasis(ROUTER, PEERS[bits], [prefix(bits, length)], inner, 8, 0x28)]
         for host, (bits, length) in expected.items()
     }

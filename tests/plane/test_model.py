@@ -1,23 +1,17 @@
 """The programs against the Python model, on seeded random packets."""
 
-from ipaddress import IPv6Address, IPv6Network
+from ipaddress import IPv6Address
 
 import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from fancastd.meadcast import model
-from support import spec
+from support import models, spec
 from support.testbed import BEHIND, ROUTER, ROUTER_PORT_ADDRESS, SENDER
 
 pytestmark = pytest.mark.kernel
 
-MODEL = model.Router(
-    IPv6Address(ROUTER),
-    frozenset({IPv6Address(ROUTER_PORT_ADDRESS)}),
-    allows=lambda address: address in IPv6Network("2001:db8::/32"),
-    reflects=lambda address: address in IPv6Network("2001:db8:5::/48"),
-)
 FORWARDING = ("replicated", "discovery")
 
 hosts = st.integers(1, 2**64 - 1)
@@ -88,7 +82,7 @@ def examples(count):
 
 
 def check_against_model(bed, packet):
-    verdict = model.forward(packet, MODEL)
+    verdict = model.forward(packet, models.MEADCAST)
     if verdict.outcome in FORWARDING:
         # A damaged address may have no route here, which the model does not know.
         networks = [int(spec.destination_of(copy)) >> 80 & 0xFFFF for copy in verdict.packets]

@@ -1,38 +1,15 @@
 """The Xcast programs against the Python model, on seeded random packets."""
 
-from ipaddress import ip_address, ip_network
-
 import pytest
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
+from fancastd.model import NotModelledError
 from fancastd.xcast import model
-from support import spec, xspec
-from support.xbed import FAMILIES, HOSTS, NARROW
+from support import models, spec, xspec
+from support.xbed import FAMILIES, NARROW
 
 pytestmark = pytest.mark.kernel
-
-
-class UnknownNetworkError(Exception):
-    """A damaged address may have no route in the testbed, which the model does not know."""
-
-
-def model_of(f):
-    def route(address):
-        for network, host in HOSTS.items():
-            if address in ip_network(f.prefix(network)):
-                tunnel = ip_address(f.tunnel_end) if network == "tunnel" else None
-                return model.Hop(host, host in "ab", tunnel, mtu=NARROW if host == "b" else 1500)
-        raise UnknownNetworkError
-
-    return model.Router(
-        ip_address(f.router),
-        route,
-        allows=lambda address: (
-            address in ip_network("198.18.0.0/15" if f.version == 4 else "2001:db8::/32")
-        ),
-        listeners=lambda _, group: ["a", "c"] if group == ip_address(f.group) else [],
-    )
 
 
 @pytest.fixture(scope="module")
@@ -103,8 +80,8 @@ def examples(count):
 
 def predict(f, packet):
     try:
-        verdict = model.forward(packet, model_of(f), "s")
-    except UnknownNetworkError:
+        verdict = model.forward(packet, models.xcast_router(f), "s")
+    except NotModelledError:
         verdict = None
     assume(verdict and verdict.outcome)
     return verdict

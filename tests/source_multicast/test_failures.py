@@ -4,7 +4,7 @@ import pytest
 
 from fanlab.waiting import wait_until
 from support import loss, multicast, routers
-from support.releases import release_with
+from support.releases import next_release
 from support.streams import Stream
 from support.topologies import TWO_LANS
 
@@ -79,9 +79,7 @@ def test_a_restart_loses_nothing(make_lab, datapath, router, role):
 
 def test_an_upgrade_loses_nothing(make_lab, tmp_path, monkeypatch):
     lab = make_lab(**TWO_LANS | PROTOCOL)
-    upgraded = release_with(
-        tmp_path, "names.h", "\tOUTCOME_REPLICATED,", "\tOUTCOME_NEW,\n\tOUTCOME_REPLICATED,"
-    )
+    upgraded = next_release(tmp_path)
     monkeypatch.setenv("PYTHONPATH", upgraded["PYTHONPATH"])
     with stream_of(lab, discovery_interval=600) as stream:
         with stream.flowing():

@@ -1,4 +1,4 @@
-"""A stand-in for a later release of the agent."""
+"""Stand-ins for later releases of the agent. Each takes seconds to compile, so there are two."""
 
 import shutil
 from pathlib import Path
@@ -7,10 +7,29 @@ import fancastd
 from fancastd.kernel import source
 
 
-def release_with(tmp_path, file, old, new):
-    """The environment for an agent whose C differs."""
-    package = shutil.copytree(Path(fancastd.__file__).parent, tmp_path / "fancastd")
-    changed = shutil.copytree(source.directory(), package / "bpf", dirs_exist_ok=True) / file
-    assert old in changed.read_text()
-    changed.write_text(changed.read_text().replace(old, new))
-    return {"PYTHONPATH": str(tmp_path)}
+def next_release(folder):
+    """The environment for an agent with other programs, other counters and other layouts."""
+    return _release(
+        folder,
+        ("names.h", "\tOUTCOME_REPLICATED,", "\tOUTCOME_NEW,\n\tOUTCOME_REPLICATED,"),
+        ("names.h", "\tCOPY_SEND_FAILED,", "\tCOPY_NEW,\n\tCOPY_SEND_FAILED,"),
+        ("parse.h", "struct packet {", "struct packet {\n\tu64 new[3];"),
+        ("source_multicast.c", "struct scr_tuple {", "struct scr_tuple {\n\tu64 new;"),
+        ("dfib.h", "struct acr_tuple {", "struct acr_tuple {\n\tu64 new;"),
+        ("ccsm.c", "children[CCSM_MAX_CHILDREN];", "children[CCSM_MAX_CHILDREN];\n\tu64 new;"),
+    )
+
+
+def broken_release(folder):
+    """The verifier refuses every protocol of it."""
+    return _release(folder, ("plan.h", "index % MAX_COPIES", "index"))
+
+
+def _release(folder, *changes):
+    package = shutil.copytree(Path(fancastd.__file__).parent, folder / "fancastd")
+    sources = shutil.copytree(source.directory(), package / "bpf", dirs_exist_ok=True)
+    for file, old, new in changes:
+        text = (sources / file).read_text()
+        assert old in text
+        (sources / file).write_text(text.replace(old, new))
+    return {"PYTHONPATH": str(folder)}

@@ -11,6 +11,8 @@ from collections import Counter
 from pathlib import Path
 
 from fancastd import show
+from fancastd.kernel import syscall
+from fancastd.kernel.netlink import Netlink
 from fanlab import netns
 from fanlab.waiting import wait_until
 
@@ -88,10 +90,7 @@ def held_back(lab, node, interface):
     Its NAPI gets a thread of its own, on the CPU that this thread holds in real time.
     """
     before = _napi_threads(interface)
-    write = f"echo 1 > /sys/class/net/{interface}/threaded"
-    subprocess.run(
-        [netns.ip_program(), "netns", "exec", lab.namespace(node), "sh", "-c", write], check=True
-    )
+    _set_threaded(lab, node, interface, 1)
     allowed = os.sched_getaffinity(0)
     for pid in (*(_napi_threads(interface) - before), 0):
         os.sched_setaffinity(pid, {min(allowed)})
@@ -101,6 +100,18 @@ def held_back(lab, node, interface):
     finally:
         os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
         os.sched_setaffinity(0, allowed)
+
+
+def _set_threaded(lab, node, interface, value):
+    write = f"echo {value} > /sys/class/net/{interface}/threaded"
+    subprocess.run(
+        [netns.ip_program(), "netns", "exec", lab.namespace(node), "sh", "-c", write], check=True
+    )
+
+
+def ethtool(lab, node, interface, settings):
+    with lab.inside(node):
+        run(f"ethtool -K {interface} {settings}")
 
 
 def _napi_threads(interface):
@@ -120,3 +131,38 @@ def paused(agent):
         yield
     finally:
         os.kill(pid, signal.SIGCONT)
+
+
+def attached(lab, node="r"):
+    """The names of the programs on each hook of each interface."""
+
+    def name(program_id):
+        fd = syscall.open_program(program_id)
+        try:
+            return syscall.program_info(fd).name
+        finally:
+            os.close(fd)
+
+    found = {}
+    with lab.inside(node), contextlib.closing(Netlink()) as netlink:
+        for link in netlink.links():
+            ids = [*filter(None, [link.xdp_program]), *syscall.attached_programs(link.index, 46)]
+            if ids:
+                found[link.name] = [name(program_id) for program_id in ids]
+    return found
+
+
+def report(lab, node):
+    with lab.inside(node):
+        return show.report(lab.agent(node).state)
+
+
+def run_tc(lab, node, command):
+    with lab.inside(node):
+        run(f"tc {command}")
+
+
+def netlink_drops():
+    """The messages that this namespace's netlink sockets had no room for."""
+    titles, *rows = map(str.split, Path("/proc/thread-self/net/netlink").read_text().splitlines())
+    return sum(int(row[titles.index("Drops")]) for row in rows)

@@ -154,3 +154,13 @@ def group_mac(packet):
     if group.version == 4:
         return bytes([1, 0, 0x5E, group.packed[1] & 0x7F]) + group.packed[2:]
     return bytes([0x33, 0x33]) + group.packed[12:]
+
+
+def without_flow_label(by_host):
+    """The packets must all have the same one, and not 0."""
+    (label,) = {int.from_bytes(p[:4]) & 0xFFFFF for packets in by_host.values() for p in packets}
+    assert label
+    return {
+        host: [edit(p, 1, bytes([p[1] & 0xF0, 0, 0])) for p in packets]
+        for host, packets in by_host.items()
+    }

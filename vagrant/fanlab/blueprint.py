@@ -88,7 +88,8 @@ class Blueprint:
         for name, node in self.nodes.items():
             if name in routers:
                 node.paths = nx.shortest_path(core, name, weight="weight")
-                node.routes = self._shortest_routes(name, node.paths)
+                if self.topology.routing == "static":
+                    node.routes = self._shortest_routes(name, node.paths)
             else:
                 node.routes = self._host_routes(name, core)
         for detour in self.topology.routes:

@@ -1,9 +1,11 @@
 """Brings a topology to life."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from fancastd.kernel.compiler import compile_image
+from fanlab import frr
 from fanlab.agent import Agent
 from fanlab.blueprint import Addresses, Blueprint
 from fanlab.configuration import Configurations
@@ -16,17 +18,28 @@ from fanlab.wiring import Wiring
 _STARTING_AT_ONCE = 4
 
 
-def up(topology: Topology, name: str, datapath: str = "xdp") -> Lab:
+def up(
+    topology: Topology,
+    name: str,
+    datapath: str = "xdp",
+    progress: Callable[[str], None] = lambda _: None,
+) -> Lab:
     """Returns when the lab can carry traffic. If it cannot, nothing is left behind."""
     lab = Lab(name)
     blueprint = Blueprint(topology)
     if topology.capable:
+        progress("compiling the programs")
         compile_image()  # once, and before any agent waits for it
     with lab.claimed():
+        progress(f"wiring {len(topology.nodes):,} nodes")
         Wiring(blueprint, lab.namespace, lab.switch).build(xdp=datapath == "xdp")
         lab.record({node: _describe(lab, node, blueprint) for node in topology.nodes})
+        lab.record_plan(blueprint, datapath)
+        if topology.routing == "ospf":
+            progress("waiting for OSPF")
+            frr.start(lab, blueprint)
         lab.mmcs = _start_mmcs(lab, topology) if topology.protocol == "ccsm" else []
-        _start_agents(lab, Configurations(blueprint, datapath, lab.directory, lab.mmcs))
+        _start_agents(lab, Configurations(blueprint, datapath, lab.directory, lab.mmcs), progress)
         for each in lab.mmcs:
             _wait_for_reports(lab, each)
     return lab
@@ -74,10 +87,13 @@ def _wait_for_reports(lab: Lab, mmc: Mmc) -> None:
         )
 
 
-def _start_agents(lab: Lab, configurations: Configurations) -> None:
+def _start_agents(
+    lab: Lab, configurations: Configurations, progress: Callable[[str], None]
+) -> None:
     agents = [lab.agent(node) for node in configurations.topology.capable]
     starting: deque[tuple[Agent, int]] = deque()
-    for agent in agents:
+    for number, agent in enumerate(agents, start=1):
+        progress(f"starting agent {number} of {len(agents)}")
         agent.configure(configurations.of(agent.node))
         starting.append((agent, agent.fork()))
         if len(starting) == _STARTING_AT_ONCE:

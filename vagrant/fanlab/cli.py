@@ -7,10 +7,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from fancast.command import Command, print_json, table
+from fancast.command import Command, Progress, print_json, table
 from fancast.errors import FancastError, InputError, check_range
 
 DATAPATHS = ("tc", "xdp")
+KINDS = ("meadcast", "xcast", "source-multicast", "xcast+", "ccsm", "oasis")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     up = command.add("up", _up, "Build a lab from a topology file.", reports=True)
     up.add_argument("file", metavar="FILE")
     up.add_argument("--name", required=True, help="the lab's name, for the other commands")
+    up.add_argument("--routing", choices=("static", "ospf"), help="default: the file's")
 
     check = command.add("check", _check, "Check a topology file.", reports=True)
     check.add_argument("file", metavar="FILE")
@@ -26,12 +28,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     run = command.add("exec", _exec, "Run a command on a node.")
     agent = command.add("agent", _agent, "Start, stop, kill or detach a router's agent.")
     down = command.add("down", _down, "End everything in a lab, and remove it.")
-    for parser in (run, agent, down):
+    link = command.add("link", _link, "Cut a node's link to a neighbour, or mend it.")
+    for parser in (run, agent, down, link):
         parser.add_argument("name", metavar="NAME", help="the lab")
-    for parser in (run, agent):
+    for parser in (run, agent, link):
         parser.add_argument("node", metavar="NODE")
     run.add_argument("command", nargs=argparse.REMAINDER, metavar="-- COMMAND...")
     agent.add_argument("action", choices=("start", "stop", "kill", "detach"))
+    link.add_argument("neighbour", metavar="NEIGHBOUR")
+    link.add_argument("action", choices=("cut", "mend"))
 
     demo = command.add(
         "demo", _demo, "Stream through a lab, and compare with unicast.", reports=True
@@ -40,7 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     demo.add_argument("--datagrams", type=int, default=1000, metavar="N", help="default: 1000")
     demo.add_argument("--size", type=int, default=512, metavar="BYTES", help="default: 512")
     demo.add_argument("--picture", type=Path, default="demo.png", metavar="FILE.png")
-    for parser in (up, demo):
+
+    recover = command.add(
+        "recover", _recover, "Cut a link under OSPF, and time each protocol.", reports=True
+    )
+    soak = command.add("soak", _soak, "Churn, flap and restart, and count the cost.", reports=True)
+    soak.add_argument("--minutes", type=float, default=10, help="default: 10")
+    soak.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1")
+    for parser in (recover, soak):
+        parser.add_argument("--protocol", choices=KINDS, action="append", help="default: all")
+    for parser in (up, demo, recover, soak):
         parser.add_argument("--datapath", choices=DATAPATHS, default="xdp", help="default: xdp")
 
     bench = command.add("bench", _bench, "Measure replication against its baselines.", reports=True)
@@ -60,7 +74,10 @@ def _up(args: argparse.Namespace) -> None:
     from fanlab.builder import up
     from fanlab.topology import read_topology
 
-    lab = up(read_topology(args.file), args.name, args.datapath)
+    topology = read_topology(args.file)
+    topology = topology.model_copy(update={"routing": args.routing or topology.routing})
+    with Progress("fanlab") as progress:
+        lab = up(topology, args.name, args.datapath, progress)
     if args.json:
         print_json({"name": lab.name, "datapath": args.datapath, "nodes": lab.nodes})
     else:
@@ -100,6 +117,13 @@ def _agent(args: argparse.Namespace) -> None:
     getattr(Lab.open(args.name).agent(args.node), args.action)()
 
 
+def _link(args: argparse.Namespace) -> None:
+    from fanlab import links
+    from fanlab.lab import Lab
+
+    getattr(links, args.action)(Lab.open(args.name), args.node, args.neighbour)
+
+
 def _down(args: argparse.Namespace) -> None:
     from fanlab.lab import Lab
 
@@ -130,6 +154,35 @@ def _demo(args: argparse.Namespace) -> None:
         print(demo.render(result), f"Picture: {args.picture.resolve()}", sep="\n\n")
     if len(result.exact) < len(result.received):
         raise FancastError("some receivers did not get the stream exactly")
+
+
+def _recover(args: argparse.Namespace) -> None:
+    from fanlab import recovery
+
+    rows = []
+    with Progress("fanlab") as progress:
+        for kind in args.protocol or KINDS:
+            progress(f"cutting links under {kind}")
+            rows += recovery.measure(kind, args.datapath)
+    if args.json:
+        print_json({"rows": [row._asdict() for row in rows]})
+    else:
+        print(recovery.render(rows))
+
+
+def _soak(args: argparse.Namespace) -> None:
+    from fanlab import soak
+
+    check_range("--minutes", args.minutes, 0.0, 1440)
+    with Progress("fanlab") as progress:
+        kinds = list(args.protocol or KINDS)
+        reports = soak.run(kinds, args.datapath, args.minutes * 60, args.seed, progress)
+    if args.json:
+        print_json({"rows": [r._asdict() | {"growth": r.growth._asdict()} for r in reports]})
+    else:
+        print(soak.render(reports))
+    if not all(report.is_clean() for report in reports):
+        raise FancastError("the soak lost, doubled or leaked something")
 
 
 def _bench(args: argparse.Namespace) -> None:

@@ -1,6 +1,7 @@
 """A lab that is up: its nodes, and the way to take it down."""
 
 import contextlib
+import functools
 import json
 import re
 import shutil
@@ -12,13 +13,14 @@ from typing import TYPE_CHECKING, Any, Self
 
 from fancast.endpoint import Address
 from fancast.errors import InputError
-from fancastd.kernel import machine
+from fancastd import privileges
 from fancastd.state import State
 from fanlab import netns
 from fanlab.agent import Agent
 from fanlab.waiting import end_processes
 
 if TYPE_CHECKING:
+    from fanlab.blueprint import Blueprint
     from fanlab.mmc import Mmc
 
 ROOT = Path("/run/fanlab")
@@ -34,7 +36,7 @@ class Lab:
             raise InputError(
                 f"{name!r} is not a lab name: use up to 48 letters, digits, '-' and '_'"
             )
-        machine.require_privileges()
+        privileges.require()
         self.name = name
         self.directory = ROOT / name
         self.switch = f"fanlab.{name}"
@@ -111,6 +113,27 @@ class Lab:
         if (role := self.node(node)["role"]) != "router":
             raise InputError(f"{node} is a {role}, and runs no agent")
         return Agent(node, self.namespace(node), self.directory)
+
+    def record_plan(self, blueprint: "Blueprint", datapath: str) -> None:
+        self._plan = blueprint, datapath
+        topology = blueprint.topology.model_dump(mode="json")
+        (self.directory / "plan.json").write_text(json.dumps([topology, datapath]))
+
+    @property
+    def blueprint(self) -> "Blueprint":
+        return self._plan[0]
+
+    @property
+    def datapath(self) -> str:
+        return self._plan[1]
+
+    @functools.cached_property
+    def _plan(self) -> tuple["Blueprint", str]:
+        from fanlab.blueprint import Blueprint  # late, to keep `fanlab exec` quick
+        from fanlab.topology import Topology
+
+        topology, datapath = json.loads((self.directory / "plan.json").read_text())
+        return Blueprint(Topology.model_validate(topology)), datapath
 
     def record(self, nodes: dict[str, dict[str, Any]]) -> None:
         self.nodes = nodes

@@ -1,7 +1,6 @@
 """A lab's MMC: its certificate, its controllers, etcd if there are several, and its enrolments."""
 
 import secrets
-import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -12,6 +11,7 @@ from fancast.ccsm import Client, settings
 from fancast.errors import FancastError
 from fanlab import nursery
 from fanlab.lab import Lab
+from fanlab.programs import program
 from fanlab.toml import dumps
 from fanlab.topology import MmcSpec
 from fanlab.waiting import end_processes, wait_until
@@ -114,7 +114,7 @@ class Mmc:
         (self.directory / name).write_text(secret + "\n")
 
     def _make_certificate(self) -> None:
-        command = [_program("openssl", "openssl"), "req", "-x509", "-nodes", "-days", "365"]
+        command = [program("openssl", "openssl"), "req", "-x509", "-nodes", "-days", "365"]
         command += [
             "-newkey",
             "ec",
@@ -147,7 +147,7 @@ class Mmc:
             "election-timeout": 200,
         }
         command = [
-            _program("etcd", "etcd-server"),
+            program("etcd", "etcd-server"),
             *(f"--{name}={value}" for name, value in flags.items()),
         ]
         with self._lab.inside(self.node), (self.directory / "etcd.log").open("a") as log:
@@ -169,9 +169,3 @@ def tell_host(lab: Lab, host: str, mmcs: list[Mmc]) -> None:
     (folder / settings.FILE_NAME).write_text(
         dumps({"mmcs": [mmc.entry(f"{host}.credential") for mmc in mmcs]})
     )
-
-
-def _program(name: str, package: str) -> str:
-    if found := shutil.which(name):
-        return found
-    raise FancastError(f"the {name} command is missing: apt install {package}")

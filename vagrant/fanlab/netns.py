@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import shutil
 import subprocess
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from fancast.errors import FancastError
 from fancastd.kernel import ethtool, machine, syscall
+from fanlab.programs import program
 
 DIRECTORY = Path("/run/netns")
 
@@ -27,10 +27,7 @@ def entered(name: str) -> Iterator[None]:
 
 
 def ip_program() -> str:
-    found = shutil.which("ip", path=os.environ.get("PATH", "") + ":/usr/sbin:/sbin")
-    if found is None:
-        raise FancastError("the ip command is missing: apt install iproute2")
-    return found
+    return program("ip", "iproute2")
 
 
 def ip(namespace: str | None, commands: Iterable[str]) -> str:

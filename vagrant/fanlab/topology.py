@@ -4,11 +4,12 @@ import os
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import networkx as nx
 from pydantic import AfterValidator, Field, model_validator
 
+from fancast.errors import InputError
 from fancastd import schema
 from fancastd.config import Config, ProtocolName
 from fancastd.schema import Section
@@ -45,6 +46,13 @@ class LinkMtu(Section):
     mtu: Annotated[int, Field(ge=1280, le=9000)]
 
 
+class Medium(Section):
+    """What a link of two nodes is made of, in place of a bare veth pair."""
+
+    link: Annotated[list[Name], Field(min_length=2, max_length=2)]
+    kind: Literal["vlan", "bond", "bridge", "tun", "wireguard"]
+
+
 class MmcSpec(Section):
     node: Name | None = None  # the first router, by default
     controllers: Annotated[int, Field(ge=1, le=5)] = 1
@@ -60,6 +68,8 @@ class Topology(Section):
     links: Annotated[list[Members], Field(min_length=1, max_length=MAX_LINKS)]
     routes: list[Detour] = []
     mtus: list[LinkMtu] = []
+    media: list[Medium] = []
+    routing: Literal["static", "ospf"] = "static"
     tunnels: bool = True
     mmcs: Annotated[list[MmcSpec], Field(min_length=1, max_length=16)] = [MmcSpec()]
     agent: dict[str, Any] = {}
@@ -75,6 +85,16 @@ class Topology(Section):
 
     def mtu(self, link: list[str]) -> int:
         return next((item.mtu for item in self.mtus if set(item.link) == set(link)), 1500)
+
+    def medium(self, link: list[str]) -> str:
+        return next((item.kind for item in self.media if set(item.link) == set(link)), "veth")
+
+    def link_number(self, *members: str) -> int:
+        """Of the first link that has all these nodes, from 0."""
+        for number, link in enumerate(self.links):
+            if set(members) <= set(link):
+                return number
+        raise InputError(f"no link joins {' and '.join(members)}")
 
     def graph(self) -> nx.Graph:
         """Nodes by name and links by number, with an edge for each interface."""
@@ -143,9 +163,11 @@ class Topology(Section):
         for mmc in self.mmcs:
             if mmc.node not in (None, *self.nodes):
                 raise ValueError(f"mmcs: {mmc.node!r} is not among the routers or hosts")
-        for item in self.mtus:
-            if not any(set(item.link) == set(link) for link in self.links):
-                raise ValueError(f"mtus: there is no link {item.link}")
+        links = set(map(frozenset, self.links))
+        for key, items in (("mtus", self.mtus), ("media", self.media)):
+            for item in items:
+                if frozenset(item.link) not in links:
+                    raise ValueError(f"{key}: there is no link {item.link}")
         schema.validate(Config, {"interfaces": ["*"], "protocols": []} | self.agent, "agent")
 
 

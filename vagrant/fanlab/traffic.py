@@ -8,7 +8,7 @@ from ipaddress import IPv6Address
 from typing import Self
 
 from fancast import sockets
-from fancast.endpoint import Endpoint
+from fancast.endpoint import Address, Endpoint
 from fancastd.kernel import machine
 from fanlab.blueprint import Blueprint
 from fanlab.lab import Lab
@@ -17,13 +17,19 @@ from fanlab.lab import Lab
 class Receiver:
     """An ordinary UDP socket on a node. It knows nothing of fancast."""
 
-    def __init__(self, lab: Lab, node: str, port: int, version: int = 6) -> None:
+    def __init__(
+        self, lab: Lab, node: str, port: int, version: int = 6, group: Address | None = None
+    ) -> None:
         self.node = node
         self.endpoint = Endpoint(lab.ip(node, version), port)
         self.datagrams: list[bytes] = []
         self.sources: set[tuple[str, int]] = set()
         with lab.inside(node):
-            self.socket = sockets.bound_udp(Endpoint(IPv6Address("::"), port))
+            if group:
+                interface = next(iter(lab.node(node)["interfaces"]))
+                self.socket = sockets.group_udp(Endpoint(group, port), interface)
+            else:
+                self.socket = sockets.bound_udp(Endpoint(IPv6Address("::"), port))
         sockets.enlarge(self.socket, socket.SO_RCVBUF)
         self.socket.setblocking(False)
 

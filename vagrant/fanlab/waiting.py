@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterable
 from fancast.errors import FancastError
 
 GRACE = 5.0
+# Every wait is this many times as long. scripts/test-kernel sets it, for an emulated CPU.
+PATIENCE = float(os.environ.get("FANLAB_PATIENCE", 1))
 
 
 def wait_until(condition: Callable[[], object], what: str, timeout: float = 15.0) -> None:
+    timeout *= PATIENCE
     deadline = time.monotonic() + timeout
     while not condition():
         if time.monotonic() > deadline:

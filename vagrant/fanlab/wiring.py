@@ -1,9 +1,10 @@
 """Builds a blueprint's namespaces, links, addresses and routes."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 
-from fanlab import netns
-from fanlab.blueprint import Blueprint, Node
+from fanlab import media, netns
+from fanlab.blueprint import Blueprint, Interface, Node
 from fanlab.waiting import wait_until
 
 _EVERY_NODE = {
@@ -13,6 +14,8 @@ _EVERY_NODE = {
     "ipv6/conf/default/accept_dad": 0,
     "ipv6/conf/default/accept_ra": 0,
     "ipv6/conf/default/keep_addr_on_down": 1,
+    "ipv4/conf/all/rp_filter": 0,  # a new namespace inherits the machine's
+    "ipv4/conf/default/rp_filter": 0,
 }
 
 
@@ -23,6 +26,7 @@ class Wiring:
         self._topology = blueprint.topology
         self._namespace = namespace
         self._switch = switch
+        self._capable = set(self._topology.capable)
 
     def build(self, *, xdp: bool) -> None:
         nodes, routers = self._blueprint.nodes, set(self._topology.routers)
@@ -35,17 +39,34 @@ class Wiring:
             forwarding = {"ipv4/ip_forward": forward, "ipv6/conf/all/forwarding": forward}
             netns.sysctl(self._namespace(name), _EVERY_NODE | forwarding)
 
-        # Made from inside the lab, so that no device ever appears on the machine itself.
-        netns.ip(self._switch, self._link_commands())
-        if xdp:
-            for namespace, interface in self._peers_of_agents():
-                netns.set_gro(namespace, interface, True)  # or the veth takes no XDP frames
-        for name, node in nodes.items():
-            netns.ip(self._namespace(name), _node_commands(node, name in routers))
+        self.connect(range(len(self._blueprint.links)), xdp=xdp)
 
-        for name, node in nodes.items():
-            self._wait_for_ipv6(name, {interface.name for interface in node.interfaces.values()})
+    def connect(self, numbers: Collection[int], *, xdp: bool) -> None:
+        """Makes these links, and gives their ends their addresses and routes."""
+        links = {number: self._blueprint.links[number] for number in numbers}
+        # Made from inside the lab, so that no device ever appears on the machine itself.
+        netns.ip(self._switch, (c for number in links for c in self._link_commands(number)))
+        for number, link in links.items():
+            members = self._topology.links[number]
+            if (kind := self._topology.medium(members)) != "veth":
+                ends = [media.End(self._namespace(end.node), end.name) for end in link]
+                media.build(kind, number, ends, self._topology.mtu(members), self._switch)
+            elif xdp:
+                for namespace, interface in self._peers_of_agents(link):
+                    netns.set_gro(namespace, interface, True)  # or the veth takes no XDP frames
+        self.raise_ends([end for link in links.values() for end in link])
         wait_until(self._bridges_forward, "the lab's bridges")
+
+    def raise_ends(self, ends: list[Interface]) -> None:
+        """An interface that was down has lost its routes."""
+        by_node = defaultdict(list)
+        for end in ends:
+            by_node[end.node].append(end)
+        for name, own in by_node.items():
+            node, is_router = self._blueprint.nodes[name], name in self._topology.routers
+            netns.ip(self._namespace(name), _node_commands(node, own, is_router))
+        for name, own in by_node.items():
+            self._wait_for_ipv6(name, {end.name for end in own})
 
     def _wait_for_ipv6(self, name: str, interfaces: set[str]) -> None:
         namespace = self._namespace(name)
@@ -57,41 +78,40 @@ class Wiring:
         states = netns.ip(self._switch, ["link show type veth"])
         return states.count(" state UP ") == states.count(" state ")
 
-    def _link_commands(self) -> Iterator[str]:
-        for index, link in enumerate(self._blueprint.links):
-            mtu = self._topology.mtu(self._topology.links[index])
-            ends = [f"name {end.name} netns {self._namespace(end.node)} mtu {mtu}" for end in link]
-            if len(link) == 2:
-                yield f"link add {ends[0]} type veth peer {ends[1]}"
-                continue
+    def _link_commands(self, index: int) -> Iterator[str]:
+        link, members = self._blueprint.links[index], self._topology.links[index]
+        mtu = self._topology.mtu(members)
+        ends = [f"name {end.name} netns {self._namespace(end.node)} mtu {mtu}" for end in link]
+        if len(link) > 2:
             bridge = link[0].name
             yield f"link add name {bridge} up type bridge mcast_snooping 0"
             for number, end in enumerate(ends):
                 port = f"{bridge}-{number}"
                 yield f"link add name {port} mtu {mtu} up master {bridge} type veth peer {end}"
+        elif self._topology.medium(members) == "veth":
+            yield f"link add {ends[0]} type veth peer {ends[1]}"
 
-    def _peers_of_agents(self) -> Iterator[tuple[str, str]]:
-        capable = set(self._topology.capable)
-        for link in self._blueprint.links:
-            for number, end in enumerate(link):
-                if end.node not in capable:
-                    continue
-                if len(link) == 2:
-                    peer = link[1 - number]
-                    yield self._namespace(peer.node), peer.name
-                else:
-                    yield self._switch, f"{end.name}-{number}"
+    def _peers_of_agents(self, link: list[Interface]) -> Iterator[tuple[str, str]]:
+        for number, end in enumerate(link):
+            if end.node not in self._capable:
+                continue
+            if len(link) == 2:
+                peer = link[1 - number]
+                yield self._namespace(peer.node), peer.name
+            else:
+                yield self._switch, f"{end.name}-{number}"
 
 
-def _node_commands(node: Node, is_router: bool) -> Iterator[str]:
+def _node_commands(node: Node, ends: list[Interface], is_router: bool) -> Iterator[str]:
     yield "link set dev lo up"
     held = [("lo", node.addresses)] if is_router else []
-    held += [(interface.name, interface.addresses) for interface in node.interfaces.values()]
+    held += [(end.name, end.addresses) for end in ends]
     for name, (ipv6, ipv4) in held:
-        yield f"address add {ipv6} dev {name} nodad"
-        yield f"address add {ipv4} dev {name}"
-        yield f"link set dev {name} up"
+        yield f"link set dev {name} up"  # first, or the subnet's route may come late
+        yield f"address replace {ipv6} dev {name} nodad"
+        yield f"address replace {ipv4} dev {name}"
     for route in node.routes:
         ipv6, ipv4 = route.gateway.addresses
         for network, gateway in zip(route.to, (ipv6.ip, ipv4.ip), strict=True):
-            yield f"route replace {network} via {gateway} dev {route.interface.name}"
+            if route.interface in ends:
+                yield f"route replace {network} via {gateway} dev {route.interface.name}"

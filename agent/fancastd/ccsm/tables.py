@@ -16,7 +16,7 @@ from fancastd.kernel.objects import Objects
 
 _MAPS = {"tree": "ccsm_trees", "ingress": "ccsm_ingresses", "egress": "ccsm_egresses"}
 
-# What an upgrade takes over. A release that changes their layout must convert them.
+# What an upgrade takes over, member by member.
 STATE_MAPS = tuple(_MAPS.values())
 
 PAGE = 64

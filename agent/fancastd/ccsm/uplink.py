@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import pydantic
 
 from fancast.errors import FancastError
+from fancastd import privileges
 from fancastd.ccsm.protocol import (
     MAX_EVENTS,
     Entries,
@@ -59,7 +60,7 @@ class Uplink:
         self._leaves: list[Leave] = []
         self._applied = threading.Event()
         for work in (self._report, self._fetch):
-            threading.Thread(target=work, name="fancast-mmc", daemon=True).start()
+            privileges.start_thread(work, "fancast-mmc")
 
     def submit(
         self, status: Status, joins: list[Join], leaves: list[Leave], members: list[str] | None

@@ -14,13 +14,14 @@ import uvicorn
 
 from fancast.ccsm.api import read_secret
 from fancast.errors import FancastError, InputError
+from fancastd import notify
 from fancastd.controller.api import create_app
 from fancastd.controller.gate import Gate
 from fancastd.controller.mmc import Mmc
 from fancastd.controller.settings import Settings
 from fancastd.controller.store import Sqlite, Store, StoreError
 from fancastd.controller.views import ControllerCollector
-from fancastd.metrics import MetricsServer
+from fancastd.exporter import MetricsServer
 
 TICK = 0.05
 RETRY = 1.0
@@ -74,6 +75,7 @@ def run(settings: Settings) -> None:
         server = uvicorn.Server(_server_config(gate, settings))
         leadership.tick()
         log.info("listening on %s://%s", "https" if settings.tls else "http", settings.endpoint)
+        notify.ready(f"listening on {settings.endpoint}")
         with contextlib.suppress(KeyboardInterrupt):  # the way to stop
             asyncio.run(_serve(server, listener, leadership))
     log.info("stopped. The routers go on forwarding.")

@@ -77,6 +77,11 @@ class Group:
         self.sources |= dict.fromkeys(later, until)
         return later
 
+    def raise_timers(self, until: float) -> None:
+        if self.group_timer is not None:
+            self.group_timer = max(self.group_timer, until)
+        self.sources = {s: t if t == BLOCKED else max(t, until) for s, t in self.sources.items()}
+
     def expire(self, now: float) -> None:
         """Sections 6.3 and 6.5."""
         if self.group_timer is not None and self.group_timer <= now:

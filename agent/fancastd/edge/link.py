@@ -118,6 +118,7 @@ class Link:
     def poll(self, now: float) -> list[Query]:
         if self.other_querier and self._other_until <= now:
             self.other_querier, self._query_at = None, now
+            self._await_answers(now)
         queries = []
         if self.other_querier is None and self._query_at <= now:
             self._startup_queries = max(0, self._startup_queries - 1)
@@ -132,6 +133,12 @@ class Link:
             group.expire(now)
             self._settle(address, group, before, count)
         return queries
+
+    def _await_answers(self, now: float) -> None:
+        """By the RFCs' timers, a membership may end before a new querier's query is answered."""
+        for address, group in self.groups.items():
+            group.raise_timers(now + 2 * self.settings.response_interval)
+            self._timers.set(address, group.deadline())
 
     def _refusal(self, address: Address, any_source: bool) -> Outcome | None:
         if not ip.is_routed_group(address):

@@ -21,6 +21,7 @@ class Tables:
     def __init__(self, objects: Objects) -> None:
         self._maps = objects.maps
         self.listeners: GroupedMap[Address] = GroupedMap(objects.maps["listeners"])
+        self._filters: GroupedMap[Address] = GroupedMap(objects.maps["source_filters"])
         self._ports: dict[bytes, bytes] | None = None
 
     def write_settings(self, edge: Edge) -> None:
@@ -55,4 +56,14 @@ class Tables:
                 mtu = min((edge.ports[index].mtu for index in ports), default=0)
                 value = self.listeners.table.value_type(len(ports), mtu, tuple(ports))
                 entries[channel_key(Channel(group, source))] = bytes(value)
-        return self.listeners.write(group, entries)
+        filters = {
+            channel_key(Channel(group, s)) + index.to_bytes(8, sys.byteorder): bytes([f.wants(s)])
+            for index, f in wish.by_port.items()
+            if f.sources
+            for s in (*f.sources, None)
+        }
+        return self.listeners.write(group, entries) & self._filters.write(group, filters)
+
+    def sweep(self) -> None:
+        self.listeners.sweep()
+        self._filters.sweep()

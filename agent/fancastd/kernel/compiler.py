@@ -33,39 +33,47 @@ def find_bcc() -> Path:
     raise FancastError(f"bcc is missing: {_INSTALL_BCC}")
 
 
+def require_tools() -> str:
+    bcc = find_bcc()
+    if not Path("/usr/include/linux/if_ether.h").exists():
+        raise FancastError("Linux's user-space headers are missing: apt install linux-libc-dev")
+    return str(bcc)
+
+
 def compile_image(main: Path | None = None) -> Image:
     """The image of a C file: by default, the forwarding plane."""
-    bcc = find_bcc()
-    text = source.number_subprograms(source.join(main or source.directory() / "fancast.c"))
-    digest = _digest(text, bcc)
+    text = read_source(main)
+    name = digest(text)
     with contextlib.ExitStack() as stack:
-        cached = CACHE / f"{digest}.json"
+        cached = CACHE / f"{name}.json"
         with contextlib.suppress(OSError, ValueError):  # the cache only saves time
             CACHE.mkdir(mode=0o700, exist_ok=True)
             fcntl.flock(stack.enter_context((CACHE / "lock").open("w")), fcntl.LOCK_EX)
             return Image.from_dict(json.loads(cached.read_text()))
-        image = _run_bcc(text, digest, bcc)
+        image = _run_bcc(text, name)
         with contextlib.suppress(OSError):
             write_atomically(cached, image)
         return Image.from_dict(json.loads(image))
 
 
-def _digest(text: str, bcc: Path) -> str:
+def read_source(main: Path | None = None) -> str:
+    return source.number_subprograms(source.join(main or source.directory() / "fancast.c"))
+
+
+def digest(text: str, release: str = platform.release()) -> str:
     tools = [
         Path(__file__).with_name(name)
         for name in ("bcc_child.py", "image.py", "linker.py", "source.py")
     ]
-    inputs = (*tools, source.directory() / "kconfig.h", bcc / "version.py")
+    inputs = (*tools, source.directory() / "kconfig.h", find_bcc() / "version.py")
     # bcc leaves out what the running kernel lacks, so its release is an input too.
-    machine = f"{platform.machine()} {platform.release()}"
+    machine = f"{platform.machine()} {release}"
     parts = (text.encode(), machine.encode(), *(path.read_bytes() for path in inputs))
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
 
 
-def _run_bcc(text: str, digest: str, bcc: Path) -> str:
-    if not Path("/usr/include/linux/if_ether.h").exists():
-        raise FancastError("Linux's user-space headers are missing: apt install linux-libc-dev")
-    command = [sys.executable, "-P", "-m", "fancastd.kernel.bcc_child", str(bcc), digest]
+def _run_bcc(text: str, name: str) -> str:
+    command = [sys.executable, "-P", "-m", "fancastd.kernel.bcc_child", require_tools(), name]
     child = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
     if child.returncode:
         lines = child.stderr.strip().splitlines() or [f"exit status {child.returncode}"]

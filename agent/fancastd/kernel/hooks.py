@@ -6,7 +6,7 @@ No attachment is a BPF link, so none depends on a process or a pin. Ours are kno
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from pyroute2 import NetlinkError
 
@@ -33,11 +33,15 @@ class HookError(Exception):
 
 
 @contextlib.contextmanager
-def _if_ours(program_id: int) -> Iterator[int | None]:
-    """The program's descriptor, or None if it is another's or gone."""
+def _if_ours(program_id: int, held: Iterable[int]) -> Iterator[int | None]:
+    """The program's descriptor, or None if it is another's or gone.
+
+    A running agent may open none by its id. By then it has replaced all earlier releases'.
+    """
+    own = next((fd for fd in held if syscall.program_info(fd).id == program_id), None)
     try:
-        fd = syscall.open_program(program_id)
-    except FileNotFoundError:
+        fd = syscall.open_program(program_id) if own is None else os.dup(own)
+    except (FileNotFoundError, PermissionError):
         yield None
         return
     try:
@@ -57,13 +61,24 @@ def _refused_as(prefix: str) -> Iterator[None]:
 class Tcx:
     """Linux 6.6 and later. We go first, and pass on what is not ours."""
 
+    def __init__(self, held: Collection[int]) -> None:
+        self._held = held
+
+    def is_first(self, link: Link) -> bool:
+        """One that was put before ours on purpose, such as a firewall, is left there."""
+        with contextlib.suppress(OSError):  # the link has just gone
+            for program_id in syscall.attached_programs(link.index, _TCX_INGRESS)[:1]:
+                with _if_ours(program_id, self._held) as ours:
+                    return ours is not None
+        return True
+
     def attach(self, link: Link, program: int) -> None:
         with _refused_as("the kernel refused a TC program"):
             attached = syscall.attached_programs(link.index, _TCX_INGRESS)
             if syscall.program_info(program).id in attached:
                 return
             for program_id in attached:
-                with _if_ours(program_id) as old:
+                with _if_ours(program_id, self._held) as old:
                     if old is not None:
                         self._call(Cmd.PROG_ATTACH, link, program, _REPLACE, old)
                         return
@@ -73,7 +88,7 @@ class Tcx:
         found = False
         with _refused_as("cannot remove the TC program"):
             for program_id in syscall.attached_programs(link.index, _TCX_INGRESS):
-                with _if_ours(program_id) as ours:
+                with _if_ours(program_id, self._held) as ours:
                     if ours is not None:
                         self._call(Cmd.PROG_DETACH, link, ours)
                         found = True
@@ -108,40 +123,52 @@ class Clsact:
             self._route.tc("del-filter", "bpf", link.index, **_FILTER)
         return True
 
+    def is_first(self, link: Link) -> bool:
+        with contextlib.suppress(NetlinkError):  # the link has just gone
+            return all(name.startswith(OUR_PREFIX) for name in self._filters(link)[:1])
+        return True
+
     def _our_filters(self, link: Link) -> list[str]:
+        return [name for name in self._filters(link) if name.startswith(OUR_PREFIX)]
+
+    def _filters(self, link: Link) -> list[str]:
+        """The BPF ones, in the order in which they run."""
         filters = self._route.get_filters(link.index, parent=0xFFFFFFF2)
-        names = (
-            f.get(("TCA_OPTIONS", "TCA_BPF_NAME")) for f in filters if f.get("TCA_KIND") == "bpf"
-        )
-        return [name for name in names if name and name.startswith(OUR_PREFIX)]
+        found = (f for f in filters if f.get("TCA_KIND") == "bpf" and f.get("TCA_OPTIONS"))
+        return [f.get(("TCA_OPTIONS", "TCA_BPF_NAME")) or "" for f in found]
 
 
-def tc_hook(netlink: Netlink) -> Tcx | Clsact:
+def tc_hook(netlink: Netlink, held: Collection[int] = ()) -> Tcx | Clsact:
+    """`held` is a live view of the descriptors of this process's programs."""
     try:
         syscall.attached_programs(1, _TCX_INGRESS)  # loopback is always there
     except OSError as error:
         if error.errno != errno.EINVAL:
             raise
         return Clsact(netlink)
-    return Tcx()
+    return Tcx(held)
 
 
 class Xdp:
     """Native mode only: generic XDP shares one buffer between a broadcast's copies."""
 
-    def __init__(self, netlink: Netlink) -> None:
+    def __init__(self, netlink: Netlink, held: Collection[int] = ()) -> None:
+        self._held = held
         self._route = netlink.route
 
     def attach(self, link: Link, program: int) -> None:
         if link.xdp_program == syscall.program_info(program).id:
             return
-        with _if_ours(link.xdp_program) as old, _refused_as("the driver refused XDP"):
+        with _if_ours(link.xdp_program, self._held) as old, _refused_as("the driver refused XDP"):
             if link.xdp_program and old is None:
                 raise HookError("another XDP program is attached")
             self._swap(link, old, program)
 
     def detach(self, link: Link) -> bool:
-        with _if_ours(link.xdp_program) as old, _refused_as("cannot remove the XDP program"):
+        with (
+            _if_ours(link.xdp_program, self._held) as old,
+            _refused_as("cannot remove the XDP program"),
+        ):
             if old is not None:
                 self._swap(link, old, -1)
             return old is not None

@@ -10,31 +10,37 @@ from typing import NamedTuple
 from fancast.errors import FancastError
 
 OLDEST_KERNEL = (6, 1)
-_CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_SYS_ADMIN": 21}
 
 
-def require_privileges() -> None:
-    status = Path("/proc/self/status").read_text()
-    effective = int(status.partition("CapEff:")[2].split()[0], 16)
-    if missing := [name for name, bit in _CAPABILITIES.items() if not effective >> bit & 1]:
-        raise FancastError(f"this needs {' and '.join(missing)}: run it as root, with sudo")
-
-
-def require_kernel() -> None:
+def require_kernel() -> str:
     release = platform.release()
     if tuple(int(number) for number in re.findall(r"\d+", release)[:2]) < OLDEST_KERNEL:
         oldest = ".".join(map(str, OLDEST_KERNEL))
         raise FancastError(f"Linux {release} is too old: fancast needs {oldest} or later")
     if not Path("/sys/kernel/btf/vmlinux").exists():
         raise FancastError("/sys/kernel/btf/vmlinux is missing: the kernel needs DEBUG_INFO_BTF")
+    return f"Linux {release}"
 
 
 def forwards(interface: str, version: int) -> bool:
+    return bool(_setting(version, interface, "forwarding"))
+
+
+def rp_filter(interface: str) -> int:
+    """The mode in force: 0 is off, 1 strict and 2 loose."""
+    return max(_setting(4, name, "rp_filter") for name in ("all", interface))
+
+
+def _setting(version: int, interface: str, name: str) -> int:
     try:
-        setting = Path(f"/proc/sys/net/ipv{version}/conf", interface, "forwarding")
-        return setting.read_text().strip() != "0"
+        return int(Path(f"/proc/sys/net/ipv{version}/conf", interface, name).read_text())
     except OSError:
-        return False
+        return 0
+
+
+def rp_filter_drops() -> int:
+    names, values, *_ = Path("/proc/thread-self/net/netstat").read_text().splitlines()
+    return int(values.split()[names.split().index("IPReversePathFilter")])
 
 
 class Transmitted(NamedTuple):

@@ -1,6 +1,7 @@
 """The router's links, addresses and neighbours, through pyroute2."""
 
 import contextlib
+import enum
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from fancast.endpoint import Address
 
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _DUMP_ATTEMPTS = 20
-_ARPHRD_ETHER = 1
+_ARPHRD_ETHER, _ARPHRD_NONE = 1, 0xFFFE
 _IFF_UP = 1
 _IFF_LOOPBACK = 8
 _IFF_ALLMULTI = 0x200
@@ -25,7 +26,11 @@ _NTF_USE = 1
 _NTF_EXT_LEARNED = 0x10
 _NUD_STALE = 4
 _NETDEV_CMD_DEV_GET = 1
-_NETDEV_XDP_ACT_NDO_XMIT = 4
+
+
+class XdpFeature(enum.IntFlag):
+    REDIRECT = 2
+    TRANSMIT = 4  # it sends the frames that another device redirects to it
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,12 @@ class Link:
     parent: int | None
     qdisc: str
     xdp_program: int  # an id, or 0
+    bare: bool = False  # it carries IP with no header before it, as TUN and WireGuard do
+
+    @property
+    def port_mac(self) -> bytes | None:
+        """Its address to the programs, if they can serve it."""
+        return bytes(6) if self.bare else self.mac
 
 
 class Assigned(NamedTuple):
@@ -95,17 +106,16 @@ class Netlink:
             if message["family"] in _FAMILIES.values() and not message["flags"] & _IFA_F_TENTATIVE
         ]
 
-    def xdp_targets(self) -> set[int] | None:
-        """The interfaces that can send XDP frames now, or None if the kernel cannot say."""
+    def xdp_features(self) -> dict[int, XdpFeature] | None:
+        """What each interface can do now, or None if the kernel cannot say."""
         if self.netdev_group is None:
             return None
         request = _NetdevMessage()
         request["cmd"], request["version"] = _NETDEV_CMD_DEV_GET, 1
         replies = self._netdev.nlm_request(request, self._netdev.prid, NLM_F_REQUEST | NLM_F_DUMP)
         return {
-            reply.get_attr("NETDEV_A_DEV_IFINDEX")
+            reply.get("NETDEV_A_DEV_IFINDEX"): XdpFeature(reply.get("NETDEV_A_DEV_XDP_FEATURES"))
             for reply in replies
-            if reply.get_attr("NETDEV_A_DEV_XDP_FEATURES") & _NETDEV_XDP_ACT_NDO_XMIT
         }
 
     def use_neighbour(self, ifindex: int, address: Address) -> None:
@@ -144,4 +154,5 @@ def _link(message: Any) -> Link:
         parent=message.get("IFLA_LINK") if in_this_namespace else None,
         qdisc=message.get("IFLA_QDISC") or "noqueue",
         xdp_program=message.get(("IFLA_XDP", "IFLA_XDP_PROG_ID")) or 0,
+        bare=message["ifi_type"] == _ARPHRD_NONE,
     )

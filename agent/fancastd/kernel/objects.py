@@ -10,6 +10,7 @@ from typing import Self
 
 from fancastd.kernel import linker, syscall
 from fancastd.kernel.image import Image
+from fancastd.kernel.layouts import convert
 from fancastd.kernel.maps import Map
 
 _SCHED_CLS = 3
@@ -41,7 +42,7 @@ class Objects:
         self.image = image
         self.maps: dict[str, Map] = {}
         self.programs = _Programs(self._load_and_pin)
-        self._directory: Path | None = None
+        self._directory: int | None = None  # open, since its path may come to need privileges
 
     @classmethod
     def load(cls, image: Image, programs: Iterable[str] = ()) -> Self:
@@ -69,15 +70,20 @@ class Objects:
                 with contextlib.suppress(FileNotFoundError):
                     objects.programs[name] = syscall.open_pinned(directory / f"program-{name}")
             undo.pop_all()
-        objects._directory = directory
+        objects._directory = os.open(directory, os.O_PATH)
         return objects
 
     def adopt(self, old: "Objects", names: Iterable[str]) -> None:
-        """Copies the entries of these maps, from a release in which they have the same layout."""
-        for name in names:
-            if name in old.maps and old.maps[name].spec == self.maps[name].spec:
-                for key in old.maps[name]:
-                    self.maps[name][key] = old.maps[name].get(key)
+        """Copies the entries of these maps from another release, whatever their layout there."""
+        for name in old.maps.keys() & set(names):
+            before, after = old.maps[name], self.maps[name]
+            is_same = before.spec == after.spec
+            for key in before:
+                if is_same:
+                    after[key] = before.get(key)
+                else:
+                    new_key = convert(before.key_type.from_buffer_copy(key), after.key_type)
+                    after[new_key] = convert(before.get(key), after.value_type)
 
     def pin(self, directory: Path) -> None:
         directory.mkdir()
@@ -85,13 +91,16 @@ class Objects:
             syscall.pin(table.fd, directory / f"map-{name}")
         for name, fd in self.programs.items():
             syscall.pin(fd, directory / f"program-{name}")
-        self._directory = directory
+        self._directory = os.open(directory, os.O_PATH)
 
     def close(self) -> None:
         while self.maps:
             self.maps.popitem()[1].close()
         while self.programs:
             os.close(self.programs.popitem()[1])
+        if self._directory is not None:
+            os.close(self._directory)
+            self._directory = None
 
     def device_map(self, template: str, ifindexes: Iterable[int], program: str) -> Map:
         """A device map that sends one copy per entry, through an egress program."""
@@ -107,8 +116,8 @@ class Objects:
 
     def _load_and_pin(self, name: str) -> int:
         fd = self._load_program(name)
-        if self._directory:
-            syscall.pin(fd, self._directory / f"program-{name}")
+        if self._directory is not None:
+            syscall.pin(fd, Path(f"/proc/self/fd/{self._directory}/program-{name}"))
         return fd
 
     def _load_program(self, name: str) -> int:

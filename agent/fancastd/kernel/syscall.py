@@ -28,6 +28,7 @@ class Cmd(IntEnum):
     OBJ_GET = 7
     PROG_ATTACH = 8
     PROG_DETACH = 9
+    PROG_TEST_RUN = 10
     PROG_GET_FD_BY_ID = 13
     OBJ_GET_INFO_BY_FD = 15
     PROG_QUERY = 16
@@ -94,6 +95,16 @@ def attached_programs(ifindex: int, attach_type: int) -> list[int]:
     _call(Cmd.PROG_QUERY, attr)
     (count,) = struct.unpack_from("=I", attr, 24)
     return list(ids[:count])
+
+
+def test_run(program: int, frame: bytes, context: bytes) -> tuple[int, bytes]:
+    """Runs a program once on a frame. Returns its verdict, and the frame as it left it."""
+    given, ctx = (ctypes.create_string_buffer(data, len(data)) for data in (frame, context))
+    out = ctypes.create_string_buffer(2**16)
+    attr = _attr("I4xIIQQ8xI4xQ", (program, len(given), len(out), given, out, len(ctx), ctx))
+    _call(Cmd.PROG_TEST_RUN, attr)
+    verdict, length = struct.unpack_from("=i4xI", attr, 4)
+    return verdict, out.raw[:length]
 
 
 def load_btf(blob: bytes) -> int:

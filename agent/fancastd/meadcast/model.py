@@ -1,7 +1,4 @@
-"""What a MEADcast router does with a packet, in plain Python.
-
-This is the specification that the programs are tested against. It forwards no real traffic.
-"""
+"""The model of a MEADcast router. Its copies go where their own addresses are routed."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -11,8 +8,7 @@ from ipaddress import IPv6Address
 from fancast.wire import ipv6, meadcast, ports
 from fancast.wire.ipv6 import MalformedError, readdress_udp, require
 from fancast.wire.meadcast import Kind
-
-REPLY_HOP_LIMIT = 64
+from fancastd.model import OWN_HOP_LIMIT
 
 
 @dataclass(frozen=True)
@@ -198,7 +194,7 @@ def _onward(ip: ipv6.Header, destination: IPv6Address) -> ipv6.Header:
 
 def _back(ip: ipv6.Header, router: Router) -> ipv6.Header:
     return dataclasses.replace(
-        ip, source=router.address, destination=ip.source, hop_limit=REPLY_HOP_LIMIT
+        ip, source=router.address, destination=ip.source, hop_limit=OWN_HOP_LIMIT
     )
 
 

@@ -1,11 +1,12 @@
 """The ACR's process (sections 5.2.4, 5.3.3 and 5.3.5). No I/O."""
 
 import secrets
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
-from fancast.endpoint import Endpoint
+from fancast.endpoint import Address, Endpoint
 from fancast.wire.address_list import AddressList, Refusal
 from fancast.wire.source_multicast import Flag, Message, Operation, Status
 from fancastd.messages import Outcome, RefusedError
@@ -30,6 +31,7 @@ class StatusTuple:
     # The D-FIB: in each page, the receivers and the serials that added them.
     pages: list[dict[Endpoint, int]] = field(default_factory=list)
     page_of: dict[Endpoint, int] = field(default_factory=dict)
+    ports_of: Counter[Address] = field(default_factory=Counter)
     changed_pages: set[int] = field(default_factory=set)
 
 
@@ -38,6 +40,7 @@ class Acr:
         self.bfr_id = 0
         self.mtu = 0xFFFF
         self.receivers_per_group = 4096
+        self.ports_per_address = 1024
         self.tuples: SoftState[StatusTuple] = SoftState()
         self.outbox: list[Send] = []
         self.pages_in_use = 0  # by the kernel's maps; their writer keeps it current
@@ -136,6 +139,9 @@ class Acr:
         for member in members if request.operation is Operation.DELETION else ():
             if (page := session.page_of.pop(member, None)) is not None:
                 del session.pages[page][member]
+                session.ports_of[member.address] -= 1
+                if not session.ports_of[member.address]:
+                    del session.ports_of[member.address]
                 session.changed_pages.add(page)
         return b""
 
@@ -146,8 +152,10 @@ class Acr:
         if page is None:
             page = next((n for n, each in enumerate(session.pages) if len(each) < PAGE_LEN), None)
             is_full = page is None and self.pages_in_use >= MAX_PAGES
-            if is_full or len(session.page_of) >= self.receivers_per_group:
+            is_full |= len(session.page_of) >= self.receivers_per_group
+            if is_full or session.ports_of[member.address] >= self.ports_per_address:
                 return Refusal.TABLE_FULL
+            session.ports_of[member.address] += 1
         if page is None:
             page = len(session.pages)
             session.pages.append({})

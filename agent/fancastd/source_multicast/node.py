@@ -34,6 +34,7 @@ class Node:
         self._receivers = PrefixTable(dict.fromkeys(allow.receivers, True))
         self.acr.bfr_id = (name and self.overlay.bfr_ids[name]) or 0
         self.acr.receivers_per_group = settings.receivers_per_group
+        self.acr.ports_per_address = settings.ports_per_address
         for tuples in (self.scr.tuples, self.acr.tuples):
             tuples.lifetime, tuples.limit = settings.lifetime, settings.groups
 

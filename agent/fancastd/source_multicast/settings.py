@@ -42,6 +42,7 @@ class SourceMulticastSettings(Section):
     lifetime: Annotated[float, Field(ge=1, le=86400)] = 240
     groups: Annotated[int, Field(ge=1, le=MAX_GROUPS)] = MAX_GROUPS
     receivers_per_group: Annotated[int, Field(ge=1, le=MAX_RECEIVERS)] = 4096
+    ports_per_address: Annotated[int, Field(ge=1, le=MAX_RECEIVERS)] = 1024
 
     @model_validator(mode="after")
     def _names_each_thing_once(self) -> Self:

@@ -15,7 +15,7 @@ from fancastd.source_multicast import acr, scr
 from fancastd.source_multicast.settings import Overlay
 from fancastd.source_multicast.soft_state import SoftState
 
-# What an upgrade takes over. A release that changes their layout must convert them.
+# What an upgrade takes over, member by member.
 STATE_MAPS = ("scr_tuples", "acr_tuples", "dfibs")
 
 
@@ -103,7 +103,9 @@ class Tables:
 
     def bift(self, names: Mapping[int, str]) -> list[dict[str, Any]]:
         """As the programs last derived it, which they do only while packets come."""
-        newest = max(self._maps["bifts"].per_cpu(0), key=lambda bift: bift.expires)
+        bifts = self._maps["bifts"]
+        every = (bift for n in range(bifts.spec.max_entries) for bift in bifts.per_cpu(n))
+        newest = max(every, key=lambda bift: bift.expires)
         kinds = self._image.names("bfr_nbr", "NBR_")
         return [
             {

@@ -1,31 +1,16 @@
-"""What an Xcast router does with a packet, in plain Python.
-
-This is the specification that the programs are tested against. It forwards no real traffic.
-"""
+"""The model of an Xcast router."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from fancast.endpoint import Address
 from fancast.wire import ip, ipv4, ipv6, xcast
 from fancast.wire.ip import Header as IpHeader
 from fancast.wire.ipv6 import MalformedError, readdress_udp, require
+from fancastd.model import ECN, OWN_HOP_LIMIT, Hop, Verdict, native_copy
 
-OWN_HOP_LIMIT = 64
 MAX_ROUTERS = 64
-_ECN = 0x03
-
-
-class Hop(NamedTuple):
-    """Where the routing table sends an address."""
-
-    neighbour: Hashable
-    takes_xcast: bool = False
-    tunnel: Address | None = None  # the far end, which must lie behind the same neighbour
-    on_link: bool = False
-    mtu: int = 1500
 
 
 @dataclass(frozen=True)
@@ -34,12 +19,6 @@ class Router:
     route: Callable[[Address], Hop]
     allows: Callable[[Address], bool] = lambda _: True
     listeners: Callable[[Address, Address], list[Hashable]] = lambda _source, _group: []
-
-
-@dataclass
-class Verdict:
-    outcome: str | None  # None if the packet is not Xcast's
-    packets: list[tuple[Hashable, bytes]] = field(default_factory=list)  # each with its neighbour
 
 
 @dataclass(frozen=True)
@@ -78,7 +57,7 @@ class _Packet:
         """With the most demanding of these destinations' DSCPs."""
         traffic_class = self.ip.traffic_class
         if dscps := self.header.dscps:
-            traffic_class = max(dscps[index] for index in marks) & ~_ECN | traffic_class & _ECN
+            traffic_class = max(dscps[index] for index in marks) & ~ECN | traffic_class & ECN
         return replace(self.ip, hop_limit=self.ip.hop_limit - 1, traffic_class=traffic_class)
 
     def pack(self) -> bytes:
@@ -176,8 +155,8 @@ def _partition(packet: _Packet, router: Router, previous: Hashable) -> Verdict:
         elif not router.allows(address):
             unserved.append(index)
             planned = True
-        elif (hop := router.route(address)).takes_xcast or hop.tunnel:
-            branches[hop.neighbour, None if hop.takes_xcast else hop.tunnel].append(index)
+        elif (hop := router.route(address)).is_relay or hop.tunnel:
+            branches[hop.neighbour, None if hop.is_relay else hop.tunnel].append(index)
         else:
             alone.append(index)
 
@@ -238,13 +217,8 @@ def _to_unicast(packet: _Packet, index: int) -> bytes:
 
 
 def _to_multicast(packet: _Packet, router: Router) -> list[tuple[Hashable, bytes]]:
-    """X2M."""
-    inner, rest = ip.split(packet.payload)
-    congested = packet.ip.traffic_class & _ECN == _ECN and inner.traffic_class & _ECN
-    traffic_class = inner.traffic_class | (_ECN if congested else 0)
-    native = replace(inner, hop_limit=packet.ip.hop_limit - 1, traffic_class=traffic_class)
-    ports = router.listeners(inner.source, inner.destination)
-    return [(port, ip.wrap(native, rest)) for port in ports]
+    inner, copy = ip.unpack_header(packet.payload)[0], native_copy(packet.ip, packet.payload)
+    return [(to, copy) for to in router.listeners(inner.source, inner.destination)]
 
 
 def _notice(

@@ -45,7 +45,8 @@ class Packets:
     def _ipv6(self, source: IPv6Address, destination: IPv6Address, length: int = 0) -> ipv6.Header:
         first = ipv6.HOP_BY_HOP if self._options.router_alert else ipv6.ROUTING
         host = self._host
-        return ipv6.Header(source, destination, first, length, host.hop_limit, host.traffic_class)
+        fields = (host.hop_limit, host.traffic_class, host.flow_label)
+        return ipv6.Header(source, destination, first, length, *fields)
 
 
 def data_header(entries: Sequence[Entry]) -> meadcast.Header:

@@ -49,6 +49,5 @@ class Packets:
         return ipv6.UdpTemplate(header, srh, ports, final=session.identifier), room
 
     def _header(self, source: IPv6Address, to: IPv6Address) -> ipv6.Header:
-        return ipv6.Header(
-            source, to, ipv6.ROUTING, 0, self._host.hop_limit, self._host.traffic_class
-        )
+        fields = (self._host.hop_limit, self._host.traffic_class, self._host.flow_label)
+        return ipv6.Header(source, to, ipv6.ROUTING, 0, *fields)

@@ -105,7 +105,7 @@ class Header(NamedTuple):
         )
 
     @classmethod
-    def unpack(cls, data: bytes) -> "Header":
+    def unpack(cls, data: bytes, *, with_prefixes: bool = True) -> "Header":
         next_header, _, flags, (count, passed), body = carried.Header.unpack(data)
         if flags > Flag.DIRECT | Flag.CODED:
             raise MalformedError("bad_header", "unknown flags")
@@ -115,9 +115,10 @@ class Header(NamedTuple):
         fits = len(body) == trail_at + 2 * MAX_TRAIL * bool(passed)
         if not (fits and 1 <= count <= MAX_PREFIXES and passed <= MAX_TRAIL):
             raise MalformedError("bad_length", "the counts do not agree with the header's length")
+        places = range(0, end * with_prefixes, _PREFIX.size)
         return cls(
             next_header,
-            [Prefix.unpack(body[at : at + _PREFIX.size]) for at in range(0, end, _PREFIX.size)],
+            [Prefix.unpack(body[at : at + _PREFIX.size]) for at in places],
             bool(flags & Flag.DIRECT),
             Coding(*_CODING.unpack_from(body, coding_at)) if flags & Flag.CODED else None,
             struct.unpack_from(f"!{passed}H", body, trail_at),

@@ -58,16 +58,14 @@ class Packets:
 
     def fragmented(self, hop: NextHop, member: Endpoint) -> Fragmented:
         host = self._host
-        header = ip.header(hop.source, member.address, UDP, host.hop_limit, host.traffic_class)
+        header = host.header(hop.source, member.address, UDP)
         return Fragmented(member, ip.udp_template(header, b"", (host.port, member.port)), hop.mtu)
 
     def _template(self, way: Way, header: xcast.Header, ports: tuple[int, int]) -> ip.Template:
         host, points, version = self._host, self._points, way.source.version
 
         def ip_header(destination: Address, next_header: int) -> ip.Header:
-            return ip.header(
-                way.source, destination, next_header, host.hop_limit, host.traffic_class
-            )
+            return host.header(way.source, destination, next_header)
 
         inner = ip_header(points.all_routers(version), points.next_header(version))
         template = ip.udp_template(inner, header.pack(points), ports)

@@ -102,6 +102,9 @@ class Bare:
             for index in range(batch.spec.max_entries):
                 batch[index] = socket.if_nametoindex(interface)
 
+    def program(self, name: str) -> int:
+        return self._objects.programs[name]
+
     def attach(self, program: str, namespace: str, interfaces: Sequence[str]) -> None:
         with netns.entered(namespace), contextlib.closing(Netlink()) as netlink:
             hook = tc_hook(netlink) if program.startswith("tc_") else Xdp(netlink)

@@ -1,0 +1,13 @@
+"""Fills a guest's cache with this machine's compile. Usage: precompile.py RELEASE FOLDER"""
+
+import dataclasses
+import json
+import sys
+from pathlib import Path
+
+from fancastd.kernel import compiler
+
+if __name__ == "__main__":
+    digest = compiler.digest(compiler.read_source(), release=sys.argv[1])
+    image = dataclasses.replace(compiler.compile_image(), digest=digest)
+    Path(sys.argv[2], f"{digest}.json").write_text(json.dumps(image.to_dict()))
