@@ -80,7 +80,7 @@ static __always_inline int dfib_plan_page(struct hook hook)
 		const struct dfib_receiver *receiver = &page->receivers[i];
 
 		if (receiver->since <= READ_ONCE(walk->tag) &&
-		    !receiver->address.half[0] == READ_ONCE(trip.pkt->ip.ipv4))
+		    (!receiver->address.half[0]) == READ_ONCE(trip.pkt->ip.ipv4))
 			plan_add(trip.plan, KIND_UNICAST, &receiver->address, receiver->port);
 	}
 	return 0;

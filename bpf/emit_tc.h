@@ -141,6 +141,9 @@ int tc_send(struct __sk_buff *skb)
 		return false;
 	if (!copy_via_kernel(copy->fate))
 		return !bpf_clone_redirect(skb, copy->ifindex, 0);
+	if (trip.plan->from_router && copy->kind == KIND_UNICAST)
+		return copy->fate != COPY_VIA_KERNEL ||
+		       !loop_through(&trip, copy->ifindex, RESOLVING);
 
 	skb->tc_index = RETURNING_COPY;
 	error = bpf_clone_redirect(skb, trip.pkt->ifindex, BPF_F_INGRESS);
@@ -281,7 +284,8 @@ static __always_inline enum outcome tc_emit_control(struct trip *trip)
 }
 
 /* GRO merges even datagrams that are inside other packets, and those the kernel could not part
- * once a copy had other headers. Each is counted as it comes out of the loop.
+ * once a copy had other headers. Nor could it finish a checksum whose header had moved. Each
+ * datagram is counted as it comes out of the loop.
  */
 static __always_inline enum outcome tc_split(struct trip *trip)
 {
@@ -291,8 +295,6 @@ static __always_inline enum outcome tc_split(struct trip *trip)
 
 static __always_inline enum outcome tc_emit_data(struct trip *trip)
 {
-	if (trip->pkt->segment_len && !trip->plan->merged)
-		return tc_split(trip);
 	backlog_leave();
 	if (!READ_ONCE(trip->plan->count))
 		return OUTCOME_NO_LISTENERS;
@@ -341,9 +343,11 @@ static __always_inline bool tc_begin(struct trip *trip, struct __sk_buff *skb,
 /* Carries out a plan, and returns the packet's final outcome. */
 static __always_inline enum outcome tc_emit(struct trip *trip, enum outcome outcome)
 {
-	if (outcome == OUTCOME_REPLICATED)
-		return tc_emit_data(trip);
-	return outcome == OUTCOME_DISCOVERY ? tc_emit_control(trip) : outcome;
+	if (outcome != OUTCOME_REPLICATED && outcome != OUTCOME_DISCOVERY)
+		return outcome;
+	if (trip->plan->needs_splitting || (trip->pkt->segment_len && !trip->plan->merged))
+		return tc_split(trip);
+	return outcome == OUTCOME_REPLICATED ? tc_emit_data(trip) : tc_emit_control(trip);
 }
 
 /* The single exit on TC. TC_ACT_UNSPEC lets other programs on the hook run. A

@@ -124,7 +124,7 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 		return HANDOVER_SLOW_COPY;
 	if (plan->unfinished)
 		return HANDOVER_SEVERAL_PLANS;
-	if (checksum_looks_unfinished(plan))
+	if (plan->needs_splitting || checksum_looks_unfinished(plan))
 		return HANDOVER_CHECKSUM;
 	/* The kernel skips a port that the frame does not fit before it is rewritten. */
 	if (xdp_broadcast_len(plan) - ETH_HLEN > plan->narrowest ||

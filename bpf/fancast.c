@@ -45,6 +45,8 @@ static __always_inline enum protocol classify(struct hook hook, struct packet *p
 		if (pkt->ip.offset == start && meadcast_matches(pkt))
 			return PROTOCOL_MEADCAST;
 	}
+	if (pkt->ip.offset == start && meadcast_udp_matches(hook, pkt))
+		return PROTOCOL_MEADCAST;
 	if (xcast_matches(pkt))
 		return PROTOCOL_XCAST;
 	if (hook.backend == BACKEND_XDP || pkt->ip.offset != start) /* another's tunnel */
@@ -80,7 +82,7 @@ static __always_inline struct packet *tc_arrive(struct __sk_buff *skb)
 		return NULL;
 	pkt->ifindex = skb->ifindex;
 	pkt->to_group_mac = skb->pkt_type == PACKET_MULTICAST;
-	pkt->looped = pkt->lap = 0;
+	pkt->looped = pkt->was_split = pkt->lap = 0;
 	return pkt;
 }
 
@@ -133,11 +135,14 @@ int fancast_tc_loop(struct __sk_buff *skb)
 	if (!pkt)
 		return TC_ACT_SHOT;
 	pkt->ifindex = skb->mark;
-	pkt->looped = skb->tc_index != SPLITTING;
+	pkt->was_split = skb->tc_index == SPLITTING;
+	pkt->looped = !pkt->was_split;
 	pkt->lap = pkt->looped ? skb->tc_index : 0;
-	pkt->to_group_mac = true;
+	pkt->to_group_mac = pkt->looped || skb->pkt_type == PACKET_MULTICAST;
 	skb->mark = 0;
 	skb->tc_index = 0;
+	if (pkt->lap == RESOLVING)
+		return redirect_neigh(pkt->ifindex, NULL, 0, 0);
 	protocol = tc_classify(skb, pkt);
 	loop_protocols.call(skb, protocol);
 	return TC_ACT_SHOT;
@@ -157,7 +162,7 @@ int fancast_xdp(struct xdp_md *xdp)
 
 	pkt->ifindex = xdp->ingress_ifindex;
 	pkt->to_group_mac = eth->h_dest[0] & 1;
-	pkt->looped = pkt->lap = 0;
+	pkt->looped = pkt->was_split = pkt->lap = 0;
 	protocol = classify(hook, pkt, eth->h_proto, ETH_HLEN);
 	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return XDP_PASS;

@@ -10,20 +10,31 @@
 
 #include "trip.h"
 
-/* The lap of a packet that is in the loop only to be cut into its datagrams. */
+/* Laps for a packet that is in the loop only to be cut into its datagrams, and for a copy that is
+ * to go to a neighbour which the kernel must first resolve.
+ */
 #define SPLITTING 0xffff
+#define RESOLVING 0xfffe
 
-/* Sends a clone round. It comes back as from its own port, with this `pkt->lap`. */
-static __always_inline enum outcome loop_enter(struct trip *trip, u16 lap)
+/* bcc 0.26 declares this helper with too few arguments. */
+#define redirect_neigh ((long (*)(u32, void *, int, u64))BPF_FUNC_redirect_neigh)
+
+static __always_inline enum outcome loop_through(struct trip *trip, u32 ifindex, u16 lap)
 {
 	struct __sk_buff *skb = trip->hook.ctx;
 	u32 mark = skb->mark, index = skb->tc_index;
 	long error;
 
-	skb->mark = trip->pkt->ifindex;
+	skb->mark = ifindex;
 	skb->tc_index = lap;
 	error = bpf_clone_redirect(skb, trip->settings->loop_ifindex, 0);
 	skb->mark = mark;
 	skb->tc_index = index;
 	return error ? OUTCOME_QUEUE_FULL : PROCEED;
+}
+
+/* Sends a clone round. It comes back as from its own port, with this `pkt->lap`. */
+static __always_inline enum outcome loop_enter(struct trip *trip, u16 lap)
+{
+	return loop_through(trip, trip->pkt->ifindex, lap);
 }

@@ -4,113 +4,9 @@
  */
 #include "emit_tc.h"
 #include "emit_xdp.h"
-#include "list.h"
-
-#define MEADCAST_DATA 0x00
-#define MEADCAST_NOTICE 0x20
-#define MEADCAST_RESPONSE 0x40
-#define MEADCAST_REQUEST 0x80
-
-#define MEADCAST_ENTRIES 64
-#define FIRST_ENTRY (1ULL << 63)
-
-struct meadcast_header {
-	u8 next_header;
-	u8 length;
-	u8 type;
-	u8 segments_left;
-	u8 entries;
-	u8 flags;
-	u8 hop_count;
-	u8 zero;
-	__be64 delivery;
-	__be64 router_tags;
-};
-
-struct meadcast_settings {
-	u8 routing_type;
-	u8 ports_option;
-};
-
-/* The header, and where the walk over its list stands. */
-struct meadcast {
-	struct meadcast_header header;
-	u64 router_tags;
-	u64 notified; /* the entries that a notice marks */
-	u16 subtree_depth;
-	u8 subtree; /* the copy for the subtree that the walk is in, or NO_COPY */
-	bool serving; /* the last router passed is this one */
-	bool active; /* the last router passed has its delivery bit */
-	bool listed; /* this router was found */
-	bool to_receiver; /* the paper's addressing: copies go to a first receiver */
-	bool needs_receiver;
-};
-
-BPF_ARRAY(meadcast_config, struct meadcast_settings, 1);
-BPF_PERCPU_ARRAY(meadcast_walks, struct meadcast, 1);
-
-static __always_inline struct meadcast_settings *meadcast_settings(void)
-{
-	u32 zero = 0;
-
-	return meadcast_config.lookup(&zero);
-}
-
-/* Other formats may share the routing type: they differ in byte 3 or byte 7. */
-static __always_inline bool meadcast_matches(const struct packet *pkt)
-{
-	const struct meadcast_settings *config = meadcast_settings();
-
-	return config && !pkt->to_group_mac && pkt->routing.type == config->routing_type &&
-	       pkt->routing.segments_left == 1 && pkt->routing.data[3] == 0;
-}
-
-static __always_inline enum outcome meadcast_parse(struct trip *trip, struct meadcast *m,
-						   struct list *list)
-{
-	const struct packet *pkt = trip->pkt;
-	struct meadcast_header *header = &m->header;
-	enum outcome outcome;
-
-	if (pkt->ip.end > pkt->frame_len ||
-	    !load_payload(trip->hook, pkt, pkt->ip.upper_offset, header, sizeof(*header)))
-		return OUTCOME_TRUNCATED;
-	if (header->length != 2 + 2 * header->entries || !header->entries ||
-	    header->entries > MEADCAST_ENTRIES)
-		return OUTCOME_BAD_LENGTH;
-	outcome = parse_addresses(trip->hook, pkt, pkt->ip.upper_offset + sizeof(*header),
-				  header->entries, false, list);
-	list->live = bitmap_first(MEADCAST_ENTRIES);
-	return outcome ?: check_addresses(trip->hook, list);
-}
-
-static __always_inline u32 meadcast_end(const struct trip *trip, const struct meadcast *m)
-{
-	return trip->pkt->ip.upper_offset + ext_header_len(m->header.length);
-}
-
-static __always_inline enum outcome meadcast_parse_data(struct trip *trip, struct meadcast *m,
-							struct list *list)
-{
-	const struct meadcast_settings *config = meadcast_settings();
-	u64 unused = (FIRST_ENTRY >> (m->header.entries - 1)) - 1;
-	u64 delivery = bpf_ntohll(m->header.delivery);
-	u32 offset = meadcast_end(trip, m);
-	enum outcome outcome;
-
-	if (!config)
-		return OUTCOME_INTERNAL_ERROR;
-	if (m->header.next_header != IPPROTO_DSTOPTS)
-		return OUTCOME_BAD_HEADER;
-
-	m->router_tags = bpf_ntohll(m->header.router_tags);
-	if (!(m->router_tags & FIRST_ENTRY) || (m->router_tags & unused) || !delivery ||
-	    (delivery & ~m->router_tags))
-		return OUTCOME_BAD_BITMAP;
-
-	outcome = parse_ports(trip->hook, trip->pkt, &offset, config->ports_option, list);
-	return outcome ?: plan_udp(trip->hook, trip->plan, trip->pkt, offset);
-}
+#include "meadcast_lmu.h"
+#include "meadcast_udp.h"
+#include "sightings.h"
 
 /* Checks the receivers' ports, and tells which addressing the sender uses. */
 static __always_inline enum outcome meadcast_check_receivers(struct trip *trip, struct meadcast *m,
@@ -126,17 +22,6 @@ static __always_inline enum outcome meadcast_check_receivers(struct trip *trip, 
 			m->to_receiver = true;
 	}
 	return PROCEED;
-}
-
-static __always_inline void meadcast_patch(struct copy *copy, const struct meadcast *m, u8 flags,
-					   u8 hop_count, __be64 delivery)
-{
-	struct meadcast_header *patch = (struct meadcast_header *)&copy->patch;
-
-	copy->patch.lead = *(const __be64 *)&m->header;
-	copy->patch.marks = (struct bitmap){ { delivery } };
-	patch->flags = flags;
-	patch->hop_count = hop_count;
 }
 
 /* Routers stand in pre-order with their depth in the port slot, so a subtree
@@ -211,7 +96,7 @@ static __always_inline void meadcast_notify(struct trip *trip, struct meadcast *
 	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(plan->count); i++) {
 		const struct copy *copy = &plan->copies[i];
 
-		if (SENDER_IS_TOLD >> (copy->fate & 31) & 1)
+		if (READ_ONCE(m->told) >> (copy->fate & 31) & 1)
 			m->notified = READ_ONCE(m->notified) | FIRST_ENTRY >> (copy->entry % 64);
 	}
 	meadcast_patch(plan_add_reply(plan, trip->pkt), m, MEADCAST_NOTICE, m->header.hop_count,
@@ -224,7 +109,7 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 	struct plan *plan = trip->plan;
 	enum outcome outcome;
 
-	outcome = meadcast_parse_data(trip, m, list) ?: meadcast_check_receivers(trip, m, list);
+	outcome = meadcast_check_receivers(trip, m, list);
 	if (outcome)
 		return outcome;
 
@@ -239,8 +124,11 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 		return OUTCOME_TRANSIT;
 	if (outcome)
 		return outcome;
-	route_copies_from(trip, 0);
-	if (plan->fates & SENDER_IS_TOLD)
+	if (READ_ONCE(m->format) == MEADCAST_UDP)
+		call_on_hook(meadcast_udp_route, trip->hook);
+	else
+		route_copies_from(trip, 0);
+	if (plan->fates & m->told)
 		meadcast_notify(trip, m);
 	return OUTCOME_REPLICATED;
 }
@@ -248,68 +136,147 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 /* Section IV-D1: count this router, pass the request on, and answer it. For a
  * request that it refuses, this is a plain router.
  */
-static __always_inline enum outcome meadcast_request(struct trip *trip, struct meadcast *m,
-						     struct list *list)
+int tc_meadcast_request(struct __sk_buff *skb)
 {
-	struct meadcast_header *header = &m->header;
-	struct packet *pkt = trip->pkt;
-	struct plan *plan = trip->plan;
-	u8 distance = header->hop_count + 1;
+	const struct meadcast_settings *config = meadcast_settings();
+	struct meadcast *m = current_meadcast();
+	struct list *list = current_list();
+	const struct next_hop *hop;
+	struct copy *copy;
 	enum outcome outcome;
+	struct packet *pkt;
+	struct trip trip;
+	bool is_for_here;
+	u8 distance;
 
-	if (header->entries != 1 || !address_equal(&list->addresses[0], &pkt->ip.dst) || !distance)
-		return OUTCOME_BAD_HEADER;
-	if (trip->hook.backend == BACKEND_XDP)
-		return OUTCOME_DISCOVERY; /* only TC can reply */
-
-	trip->kernel_may_have_it = true;
-	outcome = admit(trip);
+	if (!config || !m || !list || !trip_resume(&trip, (struct hook){ skb, BACKEND_TC }) ||
+	    !(hop = next_hop(&trip, &list->addresses[0])))
+		return OUTCOME_INTERNAL_ERROR;
+	pkt = trip.pkt;
+	is_for_here = is_own_address(&pkt->ip.dst);
+	if (!is_for_here && pkt->ip.end == m->end && !trip.plan->needs_splitting)
+		note_sighting(pkt, hop);
+	outcome = admit(&trip);
 	if (outcome)
 		return outcome;
 
-	plan_payload(plan, pkt, meadcast_end(trip, m), header->next_header);
-	if (!is_own_address(&pkt->ip.dst)) {
-		struct copy *onward = plan_add(plan, KIND_FORWARD, &pkt->ip.dst, 0);
-
-		meadcast_patch(onward, m, MEADCAST_REQUEST, distance, header->delivery);
-		onward->fate = route_copy(trip, onward);
-		if (onward->fate == COPY_DENIED)
+	distance = m->header.hop_count + 1;
+	plan_payload(trip.plan, pkt, m->end, m->header.next_header);
+	if (!is_for_here) {
+		copy = plan_add(trip.plan, KIND_FORWARD, &pkt->ip.dst, 0);
+		meadcast_patch(copy, m, MEADCAST_REQUEST, distance, m->header.delivery);
+		copy->fate = route_copy(&trip, copy);
+		if (copy->fate == COPY_DENIED)
 			return OUTCOME_RECEIVER_DENIED;
+	} else if (!address_equal(&list->addresses[0], &pkt->ip.dst) &&
+		   (!config->off_path || !hop_allows(hop, KIND_UNICAST) ||
+		    hop->reach == REACH_NONE || hop->reach == REACH_LOCAL)) {
+		return OUTCOME_RECEIVER_DENIED;
 	}
-	meadcast_patch(plan_add_reply(plan, pkt), m, MEADCAST_RESPONSE, distance, header->delivery);
-	if (header->next_header == IPPROTO_NONE)
-		plan->len[KIND_REPLY] = meadcast_end(trip, m); /* what follows is padding */
+	copy = plan_add_reply(trip.plan, pkt);
+	meadcast_patch(copy, m, MEADCAST_RESPONSE, distance, m->header.delivery);
+	if (m->format == MEADCAST_UDP && hop->reach != REACH_LOCAL)
+		copy->patch.marks.word[1] = bpf_htonll(hop->mtu);
+	if (m->format == MEADCAST_UDP || m->header.next_header == IPPROTO_NONE)
+		trip.plan->len[KIND_REPLY] = m->end; /* what follows is padding */
 	return OUTCOME_DISCOVERY;
+}
+
+/* Inside UDP, one that is addressed to this router may ask if it would serve another host. */
+static __always_inline enum outcome meadcast_request(struct trip *trip, struct meadcast *m,
+						     struct list *list)
+{
+	bool may_differ = m->format == MEADCAST_UDP && is_own_address(&trip->pkt->ip.dst);
+
+	if (m->header.entries != 1 ||
+	    m->header.hop_count == (m->format == MEADCAST_LMU ? 63 : 255) ||
+	    (!may_differ && !address_equal(&list->addresses[0], &trip->pkt->ip.dst)))
+		return OUTCOME_BAD_HEADER;
+	if (trip->hook.backend == BACKEND_XDP)
+		return OUTCOME_DISCOVERY; /* only TC can reply */
+	trip->kernel_may_have_it = true;
+	return call_subprogram(tc_meadcast_request, trip->hook.ctx);
+}
+
+static __always_inline enum outcome meadcast_parse(struct trip *trip, struct meadcast *m,
+						   struct list *list)
+{
+	if (trip->pkt->ip.upper_header == IPPROTO_UDP) {
+		m->format = MEADCAST_UDP;
+		return call_on_hook(meadcast_udp_parse, trip->hook);
+	}
+	if (!trip->pkt->routing.segments_left) {
+		m->format = MEADCAST_LMU;
+		return call_on_hook(meadcast_lmu_parse, trip->hook);
+	}
+	m->format = MEADCAST_ROUTING;
+	return meadcast_parse_routing(trip, m, list);
+}
+
+/* Puts the argument's patch into the packet's own format. */
+static __always_inline int meadcast_translate(struct hook hook)
+{
+	struct meadcast *m = current_meadcast();
+	struct copy *copy;
+	struct trip trip;
+
+	if (!m || !trip_resume(&trip, hook))
+		return 0;
+	copy = plan_argument(trip.plan, trip.pkt);
+	if (m->format == MEADCAST_LMU)
+		meadcast_lmu_translate(m, copy);
+	else if (copy->kind != KIND_UNICAST)
+		meadcast_udp_translate(&trip, m, copy);
+	return 0;
+}
+
+TC_SUBPROGRAM(meadcast_translate)
+XDP_SUBPROGRAM(meadcast_translate)
+
+static __always_inline void meadcast_translate_all(struct trip *trip)
+{
+	struct packet *pkt = trip->pkt;
+
+	pkt->argument = MAX_COPIES;
+	if (trip->plan->kinds >> KIND_REPLY & 1)
+		call_on_hook(meadcast_translate, trip->hook);
+	if (!(trip->plan->kinds >> KIND_FORWARD & 1))
+		return;
+	pkt->argument = 0;
+	for (int i = 0;
+	     i < MEADCAST_ENTRIES && READ_ONCE(pkt->argument) < READ_ONCE(trip->plan->count);
+	     i++, pkt->argument++)
+		call_on_hook(meadcast_translate, trip->hook);
 }
 
 static __always_inline enum outcome meadcast_plan(struct trip *trip)
 {
-	u32 zero = 0;
-	struct meadcast *m = meadcast_walks.lookup(&zero);
-	struct list *list;
+	struct meadcast *m = current_meadcast();
+	struct list *list = current_list();
 	enum outcome outcome;
 
-	if (!m || !(list = current_list()))
+	if (!m || !list)
 		return OUTCOME_INTERNAL_ERROR;
 	outcome = meadcast_parse(trip, m, list);
 	if (outcome)
 		return outcome;
 
-	trip->plan->lead_offset = trip->pkt->ip.upper_offset;
-	trip->plan->marks_offset =
-		trip->plan->lead_offset + offsetof(struct meadcast_header, delivery);
-	trip->plan->marks_mask = bitmap_first(MEADCAST_ENTRIES);
-	switch (m->header.flags) {
+	switch (READ_ONCE(m->header.flags)) {
 	case MEADCAST_DATA:
-		return meadcast_data(trip, m, list);
+		outcome = meadcast_data(trip, m, list);
+		break;
 	case MEADCAST_REQUEST:
-		return meadcast_request(trip, m, list);
+		outcome = meadcast_request(trip, m, list);
+		break;
 	case MEADCAST_RESPONSE:
 	case MEADCAST_NOTICE:
 		return OUTCOME_TRANSIT;
 	default:
 		return OUTCOME_BAD_HEADER;
 	}
+	if (READ_ONCE(m->format) != MEADCAST_ROUTING)
+		meadcast_translate_all(trip);
+	return outcome;
 }
 
 int tc_meadcast(struct __sk_buff *skb)

@@ -203,13 +203,13 @@ static __always_inline bool leads_back(const struct next_hop *hop, const struct 
 static __always_inline enum fate route_out(struct trip *trip, struct copy *copy,
 					   const struct next_hop *hop, u32 len, enum fate usual)
 {
+	copy->ifindex = hop->ifindex;
 	if (len > hop->mtu)
 		return COPY_TOO_BIG;
 	if (hop->reach != REACH_DIRECT)
 		return hop->reach == REACH_NONE ? COPY_NO_ROUTE : COPY_VIA_KERNEL;
 
 	plan_mtu(trip->plan, hop->mtu);
-	copy->ifindex = hop->ifindex;
 	copy->macs = hop->macs;
 	copy->xdp_slot = hop->xdp_slot;
 	return usual;

@@ -67,6 +67,7 @@ struct packet {
 	u32 segment_len; /* if GRO merged several datagrams, the size of one; else 0 */
 	u16 lap; /* see loop_enter() */
 	bool looped;
+	bool was_split; /* it has been through the loop, and counts as if it had not */
 	bool to_group_mac;
 	bool is_forged; /* its source is a host on another of this router's links */
 	bool is_controlled; /* native multicast, or a member's message, for a group of CCSM's */

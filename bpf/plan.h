@@ -50,6 +50,7 @@ struct copy {
 	struct address dst;
 	struct patch patch;
 	__be16 port;
+	__sum16 check; /* of a list inside UDP */
 	u16 head_at; /* in plan->heads */
 	u16 head_len;
 	u8 kind;
@@ -74,6 +75,8 @@ struct plan {
 	struct ip ip;
 	struct address router;
 	struct udphdr udp;
+	struct udphdr outer; /* where the list is inside UDP */
+	struct address list_src; /* likewise */
 	struct bitmap marks_mask; /* the bits that are the bitmap's, and not what follows it */
 	__be64 native[2]; /* the first bytes of a multicast copy's IP header */
 	u32 len[KINDS]; /* of each kind's frame. A reply may be cut, if no copy follows it */
@@ -97,6 +100,9 @@ struct plan {
 	bool anonymous; /* a copy's unmarked addresses are to be zeroed */
 	bool native_ipv4;
 	bool leads_back_freely; /* no copy can loop, so none counts as reflected */
+	bool in_udp;
+	bool from_router; /* the unicast copies have this router's address as their source */
+	bool needs_splitting; /* see tc_split() */
 	bool unfinished; /* more plans follow for this packet, which takes TC */
 
 	/* See memo.h. */
@@ -188,6 +194,7 @@ static __always_inline void plan_begin(struct plan *plan, const struct packet *p
 	plan->control = false;
 	plan->head_len = 0;
 	plan->leads_back_freely = false;
+	plan->in_udp = plan->from_router = plan->needs_splitting = false;
 	plan->unfinished = false;
 	if (!keeps_plans(protocol) || plan->protocol != protocol)
 		plan_clear(plan);

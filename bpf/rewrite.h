@@ -12,12 +12,16 @@
 /* A packet whose checksum is left to the hardware holds the pseudo-header's
  * sum in its place. One finished checksum in 65,536 looks the same.
  */
+static __always_inline bool udp_looks_unfinished(const struct ip *ip, const struct udphdr *udp)
+{
+	u64 sum = address_sum(&ip->src) + address_sum(&ip->dst);
+
+	return udp->check == fold(sum + udp->len + bpf_htons(IPPROTO_UDP));
+}
+
 static __always_inline bool checksum_looks_unfinished(const struct plan *plan)
 {
-	u64 sum = address_sum(&plan->ip.src) + address_sum(&plan->ip.dst);
-
-	return plan->udp_offset &&
-	       plan->udp.check == fold(sum + plan->udp.len + bpf_htons(IPPROTO_UDP));
+	return plan->udp_offset && !plan->in_udp && udp_looks_unfinished(&plan->ip, &plan->udp);
 }
 
 /* Takes the destination out of the sum once; each copy adds its own (RFC 1624). */
@@ -46,6 +50,7 @@ static __always_inline bool rewrite_udp(struct frame frame, u32 offset, const st
 	if (!udp)
 		return false;
 	sum = plan->checksum_base + address_sum(changed);
+	*(u64 *)udp = *(const u64 *)&plan->udp;
 	udp->dest = port;
 	if (plan->unfinished_checksum)
 		udp->check = fold(sum);
@@ -227,13 +232,29 @@ static __always_inline bool rewrite_tunnel(struct frame frame, const struct plan
 	return rewrite_ip(frame, ETH_HLEN, &plan->ip, hop);
 }
 
+static __always_inline bool rewrite_outer_udp(struct frame frame, const struct plan *plan,
+					      const struct copy *copy, u32 ip_len)
+{
+	u32 header_len = ip_header_len(plan->ip.ipv4);
+	struct udphdr *udp = frame_at(frame, ETH_HLEN + header_len, sizeof(*udp));
+	bool is_reply = copy->kind == KIND_REPLY;
+
+	if (!udp)
+		return false;
+	udp->source = is_reply ? plan->outer.dest : plan->outer.source;
+	udp->dest = is_reply ? plan->outer.source : plan->outer.dest;
+	udp->len = bpf_htons(ip_len - header_len);
+	udp->check = copy->check;
+	return true;
+}
+
 /* Any kind that keeps the list. */
 static __always_inline bool rewrite_list(struct frame frame, const struct plan *plan,
 					 const struct copy *copy, const struct mac_pair *via_kernel)
 {
 	const struct address *changed = &copy->dst;
 	struct hop hop = {
-		.src = &plan->ip.src,
+		.src = plan->in_udp ? &plan->list_src : &plan->ip.src,
 		.dst = &copy->dst,
 		.len = plan->len[KIND_FORWARD] - ETH_HLEN,
 		.next_header = plan->ip.next_header,
@@ -256,7 +277,9 @@ static __always_inline bool rewrite_list(struct frame frame, const struct plan *
 	return rewrite_ethernet(frame, plan->ip.ipv4, via_kernel ?: &copy->macs) &&
 	       rewrite_ip(frame, ETH_HLEN + shift, &plan->ip, hop) &&
 	       rewrite_patch(frame, shift, plan, &copy->patch) &&
-	       rewrite_udp(frame, plan->udp_offset + shift, plan, changed, copy->port);
+	       (plan->in_udp ?
+			rewrite_outer_udp(frame, plan, copy, hop.len) :
+			rewrite_udp(frame, plan->udp_offset + shift, plan, changed, copy->port));
 }
 
 static __always_inline bool rewrite(struct hook hook, struct plan *plan, const struct copy *copy,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fancast.command import Command, print_json, table
-from fancast.errors import FancastError, check_range
+from fancast.errors import FancastError, InputError, check_range
 from fancastd import privileges, show
 from fancastd.state import State
 
@@ -35,6 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="show it again and again, with rates (every second by default)",
     )
     command.add("detach", _detach, "Stop replicating, and remove all state.", reports=True)
+    local = command.add("local", _local, "Send for this host's unprivileged applications.")
+    for flag in ("--user", "--group"):
+        local.add_argument(flag, action="append", default=[], metavar="NAME", help="who may send")
+    local.add_argument("--socket", type=Path, metavar="PATH", help="default: in /run/fancast-local")
     controller = command.add("controller", _controller, "Run CCSM's MMC.")
     controller.add_argument(
         "--config", metavar="FILE", help=f"default: {DEFAULT_CONTROLLER_CONFIG}"
@@ -69,6 +73,15 @@ def _check(args: argparse.Namespace) -> None:
         print("", table(("MACHINE", "", ""), findings), sep="\n")
     if args.strict and (warnings or any(finding.verdict == "fault" for finding in findings)):
         raise FancastError("this router is not ready to replicate")
+
+
+def _local(args: argparse.Namespace) -> None:
+    from fancast.local import socket_path
+    from fancastd import local
+
+    if not args.user and not args.group:
+        raise InputError("no one could send: give --user or --group")
+    local.Server(local.Access.named(args.user, args.group)).run(args.socket or socket_path())
 
 
 def _controller(args: argparse.Namespace) -> None:

@@ -78,7 +78,12 @@ class Config(Section):
 
     @property
     def needs_loop(self) -> bool:
-        return self.has_edge or "source-multicast" in self.protocols or bool(self.domain.key_file)
+        in_domain = "source-multicast" in self.protocols or bool(self.domain.key_file)
+        return self.has_edge or in_domain or self.takes_udp
+
+    @property
+    def takes_udp(self) -> bool:
+        return "meadcast" in self.protocols and self.meadcast.udp
 
     def carrier(self, group: Address) -> str:
         """Of the protocols that carry native multicast, one has each group."""
@@ -101,9 +106,10 @@ class Config(Section):
 
     @property
     def ip_versions(self) -> list[int]:
-        """Those that it replicates. MEADcast has no IPv4."""
+        """Those that it replicates. MEADcast has IPv4 only inside UDP."""
         allowed = {prefix.version for prefix in self.allow.senders} or {6}
-        return sorted(allowed) if self.has_edge or "xcast" in self.protocols else [6]
+        has_both = self.has_edge or "xcast" in self.protocols or self.takes_udp
+        return sorted(allowed) if has_both else [6]
 
     def names(self, interface: str) -> bool:
         return any(fnmatch.fnmatchcase(interface, pattern) for pattern in self._patterns())

@@ -11,6 +11,7 @@ _TABLES = {
     "copies": ("fate", "COPY_"),
     "handovers": ("handover", "HANDOVER_"),
 }
+_SENT = {"forwarded", "unicast", "tunnelled", "multicast", "detoured", "reflected", "via_kernel"}
 
 
 class Counter(NamedTuple):
@@ -39,6 +40,20 @@ def read_counters(objects: Objects, carried: Iterable[Counter] = ()) -> list[Cou
                         Counter(table, protocol.replace("_", "-"), backend, name, *totals)
                     )
     return _merged(counters)
+
+
+def saved_bytes(counters: Iterable[Counter]) -> dict[str, int]:
+    """By protocol: the data copies that left, less the packets that they were made of.
+
+    Each copy stands for one receiver or more, so unicast would have brought at least as much.
+    """
+    saved: dict[str, int] = {}
+    for counter in counters:
+        sign = (counter.outcome in _SENT) if counter.table == "copies" else 0
+        sign -= counter.table == "packets" and counter.outcome in ("replicated", "fragmented")
+        if counter.protocol != "control":
+            saved[counter.protocol] = saved.get(counter.protocol, 0) + sign * counter.bytes
+    return saved
 
 
 def _merged(counters: Iterable[Counter]) -> list[Counter]:

@@ -17,7 +17,6 @@ from fancast.version import __version__
 from fancastd import notify, privileges
 from fancastd.config import Config, read_config
 from fancastd.control import STATE_MAPS
-from fancastd.counters import Counter
 from fancastd.domain.domain import Domain
 from fancastd.exporter import MetricsServer
 from fancastd.kernel import machine
@@ -66,7 +65,7 @@ class Daemon:
         self._generation: Generation | None = None
         self._control_state: dict[str, Any] = {}
         self._metrics = MetricsServer(
-            RouterCollector(self._counters, lambda: self._status | self._control_state)
+            RouterCollector(lambda: self._generation, lambda: self._status | self._control_state)
         )
         self._domain = Domain()
         self._netlink = Netlink()
@@ -166,9 +165,6 @@ class Daemon:
         self._router.policy.apply(config)
         self._publish(self._router.reconcile(config))
         log.info("reloaded %s", self._path)
-
-    def _counters(self) -> list[Counter]:
-        return self._generation.counters() if self._generation else []
 
     def _publish(self, report: dict[str, Any]) -> None:
         endpoint = self._metrics.endpoint

@@ -10,8 +10,10 @@ from prometheus_client.registry import Collector
 
 from fancast.version import __version__
 from fancastd import messages
-from fancastd.counters import Counter
+from fancastd.counters import Counter, saved_bytes
 from fancastd.kernel import machine
+from fancastd.meadcast import potential
+from fancastd.state import Generation
 
 # Each metric's table of counters, the field that it shows, and its help text.
 _COUNTERS = {
@@ -36,13 +38,14 @@ _EDGE_GAUGES: dict[str, tuple[str, Callable[[dict[str, Any]], int]]] = {
 
 class RouterCollector(Collector):
     def __init__(
-        self, counters: Callable[[], list[Counter]], status: Callable[[], dict[str, Any]]
+        self, generation: Callable[[], Generation | None], status: Callable[[], dict[str, Any]]
     ) -> None:
-        self._counters = counters
+        self._generation = generation
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        counters = self._counters()
+        generation = self._generation()
+        counters = generation.counters() if generation else []
         for name, (table, field, text) in _COUNTERS.items():
             family = CounterMetricFamily(name, text, labels=("protocol", "backend", "outcome"))
             for counter in counters:
@@ -66,6 +69,8 @@ class RouterCollector(Collector):
         yield from (
             ports,
             drops,
+            _saved(counters),
+            *_potential(potential.survey(generation.objects) if generation else []),
             _messages(status),
             *_edge(status),
             *_domain(status),
@@ -77,6 +82,27 @@ class RouterCollector(Collector):
         build = GaugeMetricFamily("fancast_build_info", "The agent's release.", labels=("version",))
         build.add_metric((__version__,), 1)
         yield build
+
+
+def _saved(counters: list[Counter]) -> Metric:
+    text = "The least that unicast would have added to the links by which replicated packets came."
+    family = GaugeMetricFamily("fancast_saved_bytes", text, labels=("protocol",))
+    for protocol, saved in saved_bytes(counters).items():
+        family.add_metric((protocol,), saved)
+    return family
+
+
+def _potential(rows: list[dict[str, Any]]) -> Iterator[Metric]:
+    texts = {
+        "flows": "Flows from a sender to a receiver that MEADcast's discovery has shown.",
+        "savable": "Those of them that replication beyond the link would take off it.",
+    }
+    for field, text in texts.items():
+        name = "fancast_discovered_flows" if field == "flows" else "fancast_savable_flows"
+        family = GaugeMetricFamily(name, text, labels=("interface", "direction"))
+        for row in rows:
+            family.add_metric((row["interface"], row["direction"]), row[field])
+        yield family
 
 
 def _messages(status: dict[str, Any]) -> Metric:

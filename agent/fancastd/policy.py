@@ -17,6 +17,7 @@ _NO_IPV4 = {prefix_key(IPv4Network("0.0.0.0/0")): 0}
 
 _AFTER_LOOP = {
     "edge": "tc_looped_edge",
+    "meadcast": "tc_meadcast",
     "xcast": "tc_xcast",
     "source_multicast": "tc_source_multicast",
     "ccsm": "tc_ccsm",

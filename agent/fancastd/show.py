@@ -9,7 +9,9 @@ from typing import Any
 from fancast.command import table
 from fancast.errors import FancastError
 from fancastd import show_state
+from fancastd.counters import saved_bytes
 from fancastd.kernel import machine
+from fancastd.meadcast import potential
 from fancastd.state import State
 
 _TITLES = {"packets": "PACKETS", "copies": "COPIES", "handovers": "LEFT TO TC"}
@@ -40,7 +42,7 @@ def report(state: State) -> dict[str, Any]:
             "fancast is not attached here: start it with 'fancastd run --config FILE'"
         )
     with contextlib.closing(generation):
-        counters = generation.counters()
+        counters, discovered = generation.counters(), potential.survey(generation.objects)
     status: dict[str, Any] = state.read_status() | {"pid": state.agent_pid()}
     status["running"] = status["pid"] is not None
     devices = machine.transmitted()
@@ -50,6 +52,7 @@ def report(state: State) -> dict[str, Any]:
         rows = [c._asdict() for c in counters if c.table == name and c.packets]
         status[name] = [{key: row[key] for key in row if key != "table"} for row in rows]
     status |= state.read("groups") | {"messages": state.read("messages").get("messages", [])}
+    status |= {"saved_bytes": sum(saved_bytes(counters).values()), "discovered": discovered}
     status.pop("format", None)
     status["hints"] = _hints(status)
     return status
@@ -105,6 +108,7 @@ def render(status: dict[str, Any]) -> str:
         f"address    {', '.join(names) or 'none'}",
         f"protocols  {', '.join(status.get('protocols', ())) or 'none'}",
         f"metrics    {status.get('metrics') or 'off'}",
+        f"saved      {max(0, status['saved_bytes']):,} bytes or more on the links that lead here",
         *(f"warning    {warning}" for warning in status.get("warnings", ())),
         *(f"hint       {hint}" for hint in status.get("hints", ())),
     ]
@@ -116,6 +120,8 @@ def render(status: dict[str, Any]) -> str:
         "\n".join(summary),
         table(("INTERFACE", "IN", "OUT", "TX DROPS", "NOTES"), ports, "<<<>"),
     ]
+    if rows := [list(row.values()) for row in status["discovered"]]:
+        sections.append(table(("DISCOVERY ON", "WAY", "FLOWS", "SAVABLE"), rows, "<<>>"))
     for heading, found in show_state.tables(status):
         if found:
             more = f"\n... and {len(found) - _MOST_ROWS:,} more: see --json" * (

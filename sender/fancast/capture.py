@@ -13,10 +13,10 @@ from scapy.utils import PcapReader
 
 from fancast.carried import explain as explain_carried
 from fancast.errors import InputError
+from fancast.meadcast import explain as meadcast_explain
 from fancast.source_multicast.explain import explain as explain_source_multicast
-from fancast.wire import carried, ip, ipv6, layers, meadcast, ports, xcast
+from fancast.wire import carried, ip, ipv6, layers, meadcast, meadcast_udp, ports, xcast
 from fancast.wire.ipv6 import IcmpType, MalformedError
-from fancast.wire.meadcast import Kind
 from fancast.wire.source_multicast import START
 from fancast.xcast.explain import explain as explain_xcast
 
@@ -27,6 +27,7 @@ class CodePoints(NamedTuple):
     of_xcast: xcast.CodePoints = xcast.DEFAULTS
     start: IPv6Address = START
     carried_type: int = carried.ROUTING_TYPE
+    udp_port: int = meadcast_udp.PORT
 
 
 def explain(
@@ -43,10 +44,10 @@ def explain(
     with reader:
         for frame in reader:
             found = _explain_frame(frame, routing_type) if IPv6 in frame else None
-            yield found or _explain_others(frame, points or CodePoints())
+            yield found or _explain_others(frame, routing_type, points or CodePoints())
 
 
-def _explain_others(frame: Packet, points: CodePoints) -> dict[str, Any] | None:
+def _explain_others(frame: Packet, routing_type: int, points: CodePoints) -> dict[str, Any] | None:
     packet = next((layer for layer in frame.iterpayloads() if type(layer) in (IP, IPv6)), None)
     if packet is None:
         return None
@@ -61,6 +62,7 @@ def _explain_others(frame: Packet, points: CodePoints) -> dict[str, Any] | None:
     inside, tunnel = _leave_tunnel(packet.original)
     found = (
         explain_carried(inside, points.carried_type)
+        or meadcast_explain.explain(inside, points.udp_port, routing_type)
         or explain_xcast(inside, points.of_xcast)
         or explain_source_multicast(inside, points.start)
     )
@@ -96,21 +98,11 @@ def _explain_frame(frame: Packet, routing_type: int) -> dict[str, Any] | None:
 
 
 def _explain_header(header: meadcast.Header, rest: Packet) -> dict[str, Any]:
-    report: dict[str, Any] = {"kind": header.kind.name.lower(), "hop_count": header.hop_count}
-    if header.kind in (Kind.REQUEST, Kind.RESPONSE):
-        return report | {"target": str(header.addresses[0]), "nonce": f"{header.delivery:016x}"}
-
-    routers, marked = meadcast.marked(header.router_tags), meadcast.marked(header.delivery)
-    entries: list[dict[str, Any]] = [
-        {"address": str(address), "router": index in routers, "marked": index in marked}
-        for index, address in enumerate(header.addresses)
-    ]
     # A quote or a short snapshot may end before the ports. Any option type is taken for them.
-    data = bytes(rest)
+    data, slots = bytes(rest), tuple[int, ...]()
     with contextlib.suppress(MalformedError):
-        slots = ports.unpack(data, len(entries), int.from_bytes(data[2:3]))
-        for entry, slot in zip(entries, slots, strict=True):
-            entry["depth" if entry["router"] else "port"] = slot
-    if udp := rest.getlayer(UDP):
+        slots = ports.unpack(data, len(header.addresses), int.from_bytes(data[2:3]))
+    report = meadcast_explain.describe(header, slots)
+    if "entries" in report and (udp := rest.getlayer(UDP)):
         report |= {"source_port": udp.sport, "payload_bytes": udp.len - ipv6.UDP_HEADER_LEN}
-    return report | {"entries": entries}
+    return report

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from fancast.endpoint import Address, Endpoint
 from fancast.wire import ip
 from fancast.wire.ip import Template
-from fancast.wire.ipv6 import Header
+from fancast.wire.ipv6 import Header, IcmpReport
 
 
 class Route(NamedTuple):
@@ -40,6 +40,8 @@ class Host:
     mac: Callable[[Address], bytes] = lambda _: bytes(6)  # of the interface towards an address
     clock: Callable[[], float] = time.time
     flow_label: int = 0  # by which routers spread senders over equal-cost routes
+    has_raw: bool = True  # whether it may open raw sockets
+    has_alternatives: bool = False  # other schemes run beside, so finding no router is no news
 
     def header(self, source: Address, destination: Address, next_header: int) -> ip.Header:
         found = ip.header(source, destination, next_header, self.hop_limit, self.traffic_class)
@@ -52,21 +54,24 @@ class Incoming(NamedTuple):
     next_header: int
     source: Address
     data: bytes
+    error: IcmpReport | None = None  # about UDP data of ours, which was for `source`
 
 
 class Outgoing(NamedTuple):
-    """A whole IP packet. It is routed to `destination`, whatever its header says."""
+    """A whole IP packet, routed to an address whatever its header says, or UDP data."""
 
-    destination: Address
+    destination: Address | Endpoint
     packet: bytes
 
 
 class Shared(NamedTuple):
     """One packet that routers copy to several members."""
 
-    destination: Address
+    destination: Address | Endpoint
     template: Template
     members: tuple[Endpoint, ...]
+    header_bytes: int  # all but the payload, from the IP header on
+    stays_whole: bool = False  # even on a link that leads to only one of them
 
 
 class Fragmented(NamedTuple):
@@ -84,6 +89,24 @@ class Layout:
     shared: list[Shared]
     unicast: list[Endpoint]
     fragmented: list[Fragmented] = field(default_factory=list)
+
+    @property
+    def packets(self) -> int:
+        return len(self.shared) + len(self.unicast) + len(self.fragmented)
+
+    def header_bytes(self) -> int:
+        alone = (*self.unicast, *(each.member for each in self.fragmented))
+        plain = sum(ip.udp_headers_len(member.address.version) for member in alone)
+        return plain + sum(shared.header_bytes for shared in self.shared)
+
+
+class Cost(NamedTuple):
+    """Of one datagram, on the sender's own links."""
+
+    protocol: str  # "unicast" if no packet is shared
+    packets: int
+    bytes: int
+    shared_packets: int
 
 
 @dataclass
@@ -129,8 +152,12 @@ class Scheme(Protocol):
     # Goes up whenever layout() may have a new answer.
     revision: int
 
-    # The IPv4 protocols that it wants to hear. With none, it sends no IPv4 packets either.
-    ipv4_protocols: tuple[int, ...]
+    name: str
+
+    # The sockets that it needs, and the IPv4 protocols that its raw ones are to hear.
+    uses_raw: bool = True
+    uses_udp: bool = False
+    ipv4_protocols: tuple[int, ...] = ()
 
     def add(self, member: Endpoint, now: float) -> None: ...
 
@@ -150,6 +177,15 @@ class Scheme(Protocol):
     def layout(self, size: int) -> Layout: ...
 
     def tree(self) -> Tree: ...
+
+    def why_unicast(self, member: Endpoint, size: int) -> str:
+        """For a member that the layout leaves to unicast."""
+
+    def name_for(self, size: int) -> str:
+        return self.name if self.layout(size).shared else "unicast"
+
+    def hears_ipv4(self, protocol: int) -> bool:
+        return protocol in self.ipv4_protocols
 
     def lingers(self, member: Endpoint) -> bool:
         """Whether routers still copy to a member that has been removed."""

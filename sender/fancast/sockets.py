@@ -4,23 +4,17 @@ import contextlib
 import socket
 import struct
 import sys
-from collections.abc import Iterable, Iterator
-from ipaddress import IPv6Address, ip_address
+from collections.abc import Iterable
 from pathlib import Path
 
 from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
-from fancast.scheme import Incoming
-from fancast.wire import ipv6
 
 BUFFER_BYTES = 4 * 2**20
-_ICMPV6_FILTER = 1
 _SO_NETNS_COOKIE = 71
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _FAMILIES = {4: (socket.AF_INET, socket.IPPROTO_IP), 6: (socket.AF_INET6, socket.IPPROTO_IPV6)}
 _JOIN_GROUP, _JOIN_SOURCE_GROUP = 42, 46  # RFC 3678
-_READS_PER_TURN = 256
-_LONGEST_HEADERS = 4096
 
 Sockaddr = tuple[str, int] | tuple[str, int, int, int]
 
@@ -86,54 +80,12 @@ def unicast_socket(local: Endpoint, hop_limit: int, traffic_class: int) -> socke
     return sock
 
 
-class RawSockets:
-    """Sends whole IP packets, and hears routing headers, ICMPv6 errors and some IPv4 protocols.
-
-    Raises PermissionError without CAP_NET_RAW.
-    """
-
-    def __init__(self, local: Endpoint, ipv4_protocols: Iterable[int] = ()) -> None:
-        with contextlib.ExitStack() as stack:
-
-            def raw(family: int, protocol: int) -> socket.socket:
-                return stack.enter_context(socket.socket(family, socket.SOCK_RAW, protocol))
-
-            self._out = {6: raw(socket.AF_INET6, socket.IPPROTO_RAW)}
-            routing, icmp = raw(socket.AF_INET6, ipv6.ROUTING), raw(socket.AF_INET6, ipv6.ICMPV6)
-            self.listeners = [routing, icmp, *(raw(socket.AF_INET, p) for p in ipv4_protocols)]
-            self._out[4] = raw(socket.AF_INET, socket.IPPROTO_RAW)
-            if isinstance(local.address, IPv6Address):
-                self._out[6].bind(local._replace(port=0).sockaddr())
-            for sock in self._out.values():
-                enlarge(sock, socket.SO_SNDBUF)
-            for sock in self.listeners:
-                sock.setblocking(False)
-                enlarge(sock, socket.SO_RCVBUF)
-            wanted = sum(1 << kind for kind in ipv6.IcmpType)
-            blocked = struct.pack("8I", ~wanted & 0xFFFFFFFF, *[0xFFFFFFFF] * 7)
-            icmp.setsockopt(ipv6.ICMPV6, _ICMPV6_FILTER, blocked)
-            self.close = stack.pop_all().close
-
-    def way_to(self, address: Address) -> tuple[socket.socket, Sockaddr]:
-        """What to call sendto() on, and with."""
-        sockaddr = (str(address), 0) if address.version == 4 else Endpoint(address, 0).sockaddr()
-        return self._out[address.version], sockaddr
-
-    def receive(self) -> Iterator[Incoming]:
-        """What is waiting, up to a bound, so that a flood cannot hold up the timers."""
-        for sock in self.listeners:
-            for _ in range(_READS_PER_TURN):
-                try:
-                    data, (host, *_) = sock.recvfrom(_LONGEST_HEADERS)
-                except OSError:
-                    break
-                if sock.family == socket.AF_INET:  # it comes with its header
-                    data = data[(data[0] & 0xF) * 4 :]
-                yield Incoming(sock.proto, ip_address(host.partition("%")[0]), data)
+def namespace_cookie(sock: socket.socket) -> int:
+    """The name of a socket's network namespace, which is not reused until the next boot."""
+    return int.from_bytes(sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
 
 
 def namespace_folder() -> Path:
-    """This network namespace's own. Its cookie is not reused until the next boot."""
+    """This network namespace's own."""
     with socket.socket(socket.AF_UNIX) as sock:
-        cookie = sock.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8)
-    return Path("/run/fancast", f"netns-{int.from_bytes(cookie, sys.byteorder)}")
+        return Path("/run/fancast", f"netns-{namespace_cookie(sock)}")

@@ -108,7 +108,7 @@ def test_closing_frees_the_thread_and_every_descriptor():
 )
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(fancast.InputError, match=re.escape(message)):
-        fancast.Sender(**options)
+        fancast.Sender(**{"protocol": "meadcast"} | options)
 
 
 def test_bad_members_and_payloads_are_refused_and_change_nothing():

@@ -164,3 +164,19 @@ def without_flow_label(by_host):
         host: [edit(p, 1, bytes([p[1] & 0xF0, 0, 0])) for p in packets]
         for host, packets in by_host.items()
     }
+
+
+def in_udp(entries, payload=b"", marks=None, *, flags=0, hops=0, words=None, source_port=4000):
+    """The data of a UDP packet that holds a list. `words` replaces both bitmaps."""
+    tags = bits("".join("01"[is_router] for _, _, is_router in entries))
+    words = words or (tags if marks is None else bits(marks), tags)
+    fixed = b"MC" + struct.pack("!H3BxQQ", source_port, len(entries), flags, hops, *words)
+    slots = struct.pack(f"!{len(entries)}H", *(slot for _, slot, _ in entries))
+    return fixed + b"".join(packed(address) for address, _, _ in entries) + slots + payload
+
+
+def lmu(addresses, byte_5, delivery, tags, next_header=17):
+    """The LMU dialect's routing header. The maps are text, such as "101"."""
+    count, maps = len(addresses), (bits(text) >> 32 for text in (delivery, tags))
+    fixed = struct.pack("<6B2xII", next_header, 1 + 2 * count, 253, 0, count, byte_5, *maps)
+    return fixed + b"".join(map(packed, addresses))

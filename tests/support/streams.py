@@ -40,7 +40,7 @@ class Flow:
 class Stream(contextlib.ExitStack, Flow):
     """Numbered datagrams from s to some hosts."""
 
-    def __init__(self, lab, hosts=None, *, ready=True, version=6, **options):
+    def __init__(self, lab, hosts=None, *, ready=True, version=6, make=fancast.Sender, **options):
         super().__init__()
         others = [
             name for name, node in lab.nodes.items() if node["role"] == "host" and name != "s"
@@ -48,7 +48,7 @@ class Stream(contextlib.ExitStack, Flow):
         self.lab = lab
         self.audience = self.enter_context(Audience(lab, hosts or others, version=version))
         with lab.inside("s"):
-            self.sender = self.enter_context(fancast.Sender(**options))
+            self.sender = self.enter_context(make(**{"protocol": "meadcast"} | options))
         self.sent = []
         for receiver in self.audience:
             self.sender.add(*receiver.endpoint)

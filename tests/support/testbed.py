@@ -138,7 +138,7 @@ class Testbed:
     def _seen(self, before):
         counted = self.counters() - before  # first, since a packet is counted after its copies
         arrived = {host: capture.read() for host, capture in self.captures.items()}
-        own = {ip_address(address) for address in (ROUTER, ROUTER_PORT_ADDRESS, "198.18.0.2")}
+        own = set(map(ip_address, (ROUTER, ROUTER_PORT_ADDRESS, "198.18.0.2", "198.19.224.1")))
         return Seen(
             {
                 host: packets

@@ -30,3 +30,20 @@ def random_topology(rng):
         "hosts": hosts,
         "links": links,
     }
+
+
+BEHIND_A_FIREWALL = {
+    "routers": ["wall", "r0", "r1", "r2"],
+    "plain": ["wall"],
+    "hosts": ["s", "e1", "e2", "e3", "e4"],
+    "links": [
+        *(["s", "wall"], ["wall", "r0"], ["r0", "r1"], ["r0", "r2"]),
+        *(["r1", "e1", "e2"], ["r2", "e3", "e4"]),
+    ],
+}
+
+# Its routers take every protocol that a sender has.
+EVERY_SCHEME = {
+    "protocol": "source-multicast",
+    "agent": {"protocols": ["meadcast", "xcast", "source-multicast"], "meadcast": {"udp": True}},
+}

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fancast.meadcast.lists import Entry
 from fancast.meadcast.options import Options
-from fancast.meadcast.packets import Packets
+from fancast.meadcast.packets import InRoutingHeader
 from fancast.scheme import Host
 from fancast.wire import ipv6, meadcast, ports
 from fancast.wire.ipv6 import MalformedError
@@ -29,7 +29,7 @@ headers = st.builds(
 
 def test_a_data_packet_byte_for_byte():
     router, receiver = IPv6Address("2001:db8::1"), IPv6Address("2001:db8::2")
-    packets = Packets(Host(0x1234, route=None, traffic_class=0xB8), Options())
+    packets = InRoutingHeader(Host(0x1234, route=None, traffic_class=0xB8), Options())
     shared = packets.data(
         IPv6Address("2001:db8::3"), [Entry(router, True, 0), Entry(receiver, False, 5004)]
     )

@@ -39,7 +39,7 @@ class Configurations:
 
     def of(self, router: str) -> dict[str, Any]:
         """The topology's `agent` table has the last word, key by key."""
-        everyone = [str(IPV6_RANGE), *([str(IPV4_RANGE)] if self.has_domain else [])]
+        everyone = [str(IPV6_RANGE), str(IPV4_RANGE)]
         config: dict[str, Any] = {
             "interfaces": [end.name for end in self._blueprint.nodes[router].interfaces.values()],
             "protocols": [self.topology.protocol],

@@ -10,7 +10,7 @@ from fancast.command import Command, print_json
 from fancast.errors import check_range
 from fancast.source_multicast import explain as source_multicast_explain
 from fancast.source_multicast.options import Options
-from fancast.wire import xcast
+from fancast.wire import meadcast_udp, xcast
 from fancast.wire.carried import ROUTING_TYPE as CARRIED_TYPE
 from fancast.wire.meadcast import LOWEST_ROUTING_TYPE, ROUTING_TYPE
 from fancast.xcast import explain as xcast_explain
@@ -38,17 +38,21 @@ def register(command: Command) -> None:
         parser.add_argument(flag, type=number, default=default, metavar="N", help=text)
     text = "source-multicast's SM.Start (default: %(default)s)"
     parser.add_argument("--start-sid", default=Options.start_sid, metavar="ADDR", help=text)
+    text = "MEADcast's inside UDP (default: %(default)s)"
+    parser.add_argument("--udp-port", type=int, default=meadcast_udp.PORT, metavar="N", help=text)
 
 
 def run(args: argparse.Namespace) -> None:
     for flag, (_, lowest, _) in _CODE_POINTS.items():
         check_range(flag, getattr(args, flag[2:].replace("-", "_")), lowest, 255)
+    check_range("--udp-port", args.udp_port, 1, 65535)
     from fancast import capture
 
     points = capture.CodePoints(
         xcast.CodePoints(args.ip_protocol, args.xcast_routing_type),
         Options(start_sid=args.start_sid).start(),
         args.domain_routing_type,
+        args.udp_port,
     )
     found, total = [], 0
     reports = capture.explain(args.file, args.routing_type, points)

@@ -42,6 +42,14 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "router_alert": {"action": "store_true", "help": "add a Hop-by-Hop Router Alert"},
         "trusted_routers": {"action": "append", "metavar": "PREFIX", "help": "use no others"},
     },
+    "meadcast-udp, which also takes those of meadcast that are not about its header": {
+        "udp_port": {"type": int, "metavar": "N", "help": "default: 1022"},
+        "routers": {
+            "action": "append",
+            "metavar": "ADDR[=PREFIX,...]",
+            "help": "one off the path, and whom it serves",
+        },
+    },
     "xcast": {
         "policy": {"type": policy, "help": f"a list's length: {', '.join(POLICIES)}, or a number"},
         "anonymous": {"action": "store_true", "help": "show a router only its own branch"},
@@ -61,7 +69,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
 def add_sender_flags(parser: argparse.ArgumentParser) -> None:
     groups = {title: parser.add_argument_group(title) for title in _FLAGS}
     add = groups["sender"].add_argument
-    add("--protocol", choices=SCHEMES, default="meadcast", help="default: meadcast")
+    add("--protocol", choices=SCHEMES, default="auto", help="default: auto")
     add("--source", metavar="[ADDR]:PORT", help="send from here; port 0 is any")
     for title, flags in _FLAGS.items():
         for name, details in flags.items():
@@ -71,6 +79,9 @@ def add_sender_flags(parser: argparse.ArgumentParser) -> None:
 
 def open_sender(args: argparse.Namespace, **options: Any) -> Sender:
     options |= {n: getattr(args, n) for flags in _FLAGS.values() for n in flags if n in args}
+    if "routers" in options:
+        named = (text.partition("=") for text in options["routers"])
+        options["routers"] = {host: (each or "::/0").split(",") for host, _, each in named}
     if args.source:
         try:
             options["source"] = parse_endpoint(args.source, lowest_port=0)

@@ -16,6 +16,7 @@ from fancast import sockets
 from fancast.cli.options import add_sender_flags, open_sender
 from fancast.command import Command, print_json
 from fancast.endpoint import (
+    Address,
     Endpoint,
     parse_endpoint,
     parse_prefix,
@@ -37,13 +38,22 @@ def register(command: Command) -> None:
     add = parser.add_argument
     add("--to", nargs="+", action="extend", default=[], metavar="[ADDR]:PORT", help="or a prefix")
     add("--receivers", action="append", default=[], metavar="FILE", help="one receiver a line")
-    add("--from", dest="input", default="-", metavar="udp://[ADDR]:PORT", help="default: stdin")
+    add(
+        "--from",
+        dest="input",
+        default="-",
+        metavar="udp://[ADDR]:PORT",
+        help="or a group; else stdin",
+    )
+    add("--from-interface", metavar="NAME", help="join the group there (default: as routed)")
+    add("--from-source", action="append", default=[], metavar="ADDR", help="join for this source")
     add("--size", type=int, default=TS_DATAGRAM, help="most bytes of stdin in a datagram (1316)")
     add("--rate", type=float, metavar="N", help="most datagrams a second (default: no limit)")
     add("--count", type=int, metavar="N", help="stop after this many datagrams")
     add("--wait", type=float, default=0.0, metavar="SECONDS", help="first wait for discovery")
     add("--accept", action="append", default=[], metavar="PREFIX", help="who may `fancast join`")
     add("--liveness", type=float, metavar="SECONDS", help="ask this often, and drop silent members")
+    add("--metrics", metavar="[ADDR]:PORT", help="serve Prometheus metrics there")
     add("--dry-run", action="store_true", help="list the receivers, and send nothing")
     add_sender_flags(parser)
 
@@ -57,6 +67,8 @@ def run(args: argparse.Namespace) -> None:
         check_range("--count", args.count, 0, sys.maxsize)
     members, rules = _members(args), _rules(args)
     listen = _listening_endpoint(args.input, members)
+    sources = _group_sources(args, listen)
+    exported = parse_endpoint(args.metrics) if args.metrics else None
     if args.dry_run:
         if args.json:
             print_json({"receivers": [str(member) for member in members]})
@@ -68,8 +80,16 @@ def run(args: argparse.Namespace) -> None:
         sender = stack.enter_context(open_sender(args, **rules))
         for member in members:
             sender.add(*member)
+        if exported:
+            from fancast import metrics
+
+            stack.enter_context(metrics.serving({"send": sender}, exported))
         if listen:
-            datagrams = _from_socket(stack.enter_context(sockets.bound_udp(listen)))
+            if listen.address.is_multicast:
+                sock = sockets.group_udp(listen, args.from_interface, sources)
+            else:
+                sock = sockets.bound_udp(listen)
+            datagrams = _from_socket(stack.enter_context(sock))
             log.info("listening on %s", listen)
         else:
             datagrams = _from_stdin(args.size)
@@ -116,13 +136,22 @@ def _listening_endpoint(url: str, members: list[Endpoint]) -> Endpoint | None:
     if not url.startswith("udp://"):
         raise InputError(f"--from takes udp://[ADDR]:PORT or -, not {url!r}")
     listen = parse_endpoint(url.removeprefix("udp://"))
-    if listen.address.is_multicast:
-        raise InputError(f"--from takes an address of this host, not the group {listen.address}")
     for member in members:
         heard = listen.address.is_unspecified and member.address.is_loopback
         if member == listen or (heard and member.port == listen.port):
             raise InputError(f"{member} is both the input and a receiver, which would loop")
     return listen
+
+
+def _group_sources(args: argparse.Namespace, listen: Endpoint | None) -> list[Address]:
+    if not (listen and listen.address.is_multicast):
+        if args.from_source or args.from_interface:
+            raise InputError("--from-source and --from-interface need a group in --from")
+        return []
+    sources = [receiver(text, listen.port).address for text in args.from_source]
+    if other := next((s for s in sources if s.version != listen.address.version), None):
+        raise InputError(f"--from-source {other} is not of the group's IP version")
+    return sources
 
 
 def _from_socket(sock: socket.socket) -> Iterator[bytes]:

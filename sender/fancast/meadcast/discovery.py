@@ -6,11 +6,11 @@ from collections import deque
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
-from fancast.meadcast.options import Options
-from fancast.meadcast.packets import Packets
+from fancast.meadcast.options import Common
+from fancast.meadcast.packets import Packets, plain
 from fancast.meadcast.tree import Hop
 from fancast.scheme import Outgoing, Route
-from fancast.wire import ipv6, meadcast
+from fancast.wire import ip, ipv6, meadcast
 from fancast.wire.ipv6 import IcmpReport, IcmpType
 
 ATTEMPTS = 3
@@ -29,12 +29,14 @@ class Probe:
     target: IPv6Address
     route: Route
     to_router: bool
+    via: IPv6Address | None = None  # a router off the path, which is asked if it would serve it
     # Each has its own, because a receiver sees it and must not answer for others.
     nonce: int = field(default_factory=lambda: secrets.randbits(64))
     attempts: int = 0
     expires: float | None = None
     hops: dict[int, Hop] = field(default_factory=dict)
     length: int | None = None  # routers before the target, once the target has answered
+    mtu: int = 0xFFFF  # the least that a router has reported of its way on
 
     def path(self) -> tuple[Hop, ...]:
         """Each router once, though a routing loop would have it answer again."""
@@ -52,7 +54,7 @@ class Probe:
 
 
 class Discovery:
-    def __init__(self, packets: Packets, options: Options) -> None:
+    def __init__(self, packets: Packets, options: Common) -> None:
         self._packets = packets
         self._timeout = options.discovery_timeout
         self._open: dict[int, Probe] = {}
@@ -62,8 +64,10 @@ class Discovery:
         self._arrivals = itertools.count()
         self._quiet_until = 0.0
 
-    def start(self, target: IPv6Address, route: Route, *, to_router: bool) -> Probe:
-        probe = Probe(target, route, to_router)
+    def start(
+        self, target: IPv6Address, route: Route, *, to_router: bool, via: IPv6Address | None = None
+    ) -> Probe:
+        probe = Probe(target, route, to_router, via)
         self._open[probe.nonce] = probe
         # A router's probe goes first: many members wait for it.
         (self._unsent.appendleft if to_router else self._unsent.append)(probe)
@@ -79,9 +83,15 @@ class Discovery:
 
     def on_response(self, router: IPv6Address, header: meadcast.Header) -> None:
         probe = self._match(header)
-        if probe is None or not header.hop_count or not ipv6.is_routable(router):
+        if probe is None or not header.hop_count or not ip.is_routable(plain(router)):
             return
-        if router == probe.target:
+        if probe.via and router != probe.via:  # one on the way to it
+            return
+        if ip.MIN_MTU[plain(router).version] <= header.router_tags < probe.mtu:
+            probe.mtu = header.router_tags
+        if probe.via:
+            probe.hops[1], probe.length = Hop(router, 1, next(self._arrivals)), 1
+        elif router == probe.target:
             probe.length = header.hop_count - 1
         elif header.hop_count not in probe.hops:
             probe.hops[header.hop_count] = Hop(router, header.hop_count, next(self._arrivals))
@@ -97,7 +107,7 @@ class Discovery:
                 probe.route = probe.route._replace(mtu=report.mtu)
                 probe.attempts = 0
                 self._retry(probe)
-        elif report.type is IcmpType.PARAMETER_PROBLEM and not probe.to_router:
+        elif report.type is IcmpType.PARAMETER_PROBLEM and not (probe.to_router or probe.via):
             # The receiver's kernel quotes the request, and with it the final hop count.
             probe.length = request.hop_count
             if probe.answered():
@@ -140,12 +150,12 @@ class Discovery:
         probe.attempts += 1
         if probe.to_router and probe.attempts == ATTEMPTS:
             # Something may be dropping large packets without saying so.
-            probe.route = probe.route._replace(mtu=ipv6.MIN_MTU)
+            probe.route = probe.route._replace(mtu=min(probe.route.mtu, ipv6.MIN_MTU))
         probe.expires = now + self._timeout
         self._timers.append((probe.expires, probe))
         size = probe.route.mtu if probe.to_router else 0
-        packet = self._packets.request(probe.route.source, probe.target, probe.nonce, size)
-        return Outgoing(probe.target, packet)
+        to = probe.via or probe.target
+        return self._packets.request(probe.route.source, to, probe.target, probe.nonce, size)
 
     def _match(self, header: meadcast.Header) -> Probe | None:
         probe = self._open.get(header.delivery)

@@ -8,7 +8,8 @@ from ipaddress import IPv6Address
 from typing import NamedTuple
 
 from fancast.meadcast.discovery import Discovery, Probe
-from fancast.meadcast.options import Options
+from fancast.meadcast.options import Common
+from fancast.meadcast.packets import plain
 from fancast.meadcast.tree import Hop
 from fancast.scheme import Route
 
@@ -20,12 +21,15 @@ FORGIVEN_AFTER = 60.0
 class Path(NamedTuple):
     route: Route
     hops: tuple[Hop, ...]
+    mtu: int = 0xFFFF  # beyond the routers, where they say it
 
 
 @dataclass(eq=False)
 class _Receiver:
     due: float | None = None
     probe: Probe | None = None
+    asked: int = 0  # of the routers named, in this round
+    distrusts: bool = False  # a router on its way
     hold: float = 0.0
     held_until: float = 0.0
 
@@ -39,12 +43,14 @@ class _Router:
 
 class Survey:
     def __init__(
-        self, discovery: Discovery, route: Callable[[IPv6Address], Route | None], options: Options
+        self, discovery: Discovery, route: Callable[[IPv6Address], Route | None], options: Common
     ) -> None:
         self._discovery = discovery
         self._route = route
         self._interval = options.discovery_interval
         self._trusted = options.trusted_networks()
+        self._named = options.named_routers()
+        self._touched: set[IPv6Address] = set()
         self._receivers: dict[IPv6Address, _Receiver] = {}
         self._routers: dict[IPv6Address, _Router] = {}
         self._paths: dict[IPv6Address, Path] = {}
@@ -63,7 +69,7 @@ class Survey:
         if probe := self._receivers.pop(address).probe:
             self._discovery.cancel(probe)
         self._new_receivers.discard(address)
-        self.changed |= self._paths.pop(address, None) is not None
+        self._set_path(address, None)
 
     def settled(self) -> bool:
         """Whether every receiver and router has been asked about at least once."""
@@ -83,11 +89,11 @@ class Survey:
                 a for a, p in self._paths.items() if any(h.router == address for h in p.hops)
             ]
         for behind in affected:
-            del self._paths[behind]
+            self._set_path(behind, None)
             receiver = self._receivers[behind]
             if receiver.probe:
                 self._discovery.cancel(receiver.probe)
-                receiver.probe = None
+                receiver.probe, receiver.asked = None, 0
             again = now < receiver.held_until + FORGIVEN_AFTER
             receiver.hold = min(max(2 * receiver.hold * again, FIRST_HOLD), LONGEST_HOLD)
             receiver.held_until = now + receiver.hold
@@ -99,50 +105,83 @@ class Survey:
         for probe in self._discovery.finished(now):
             if probe.to_router:
                 self._conclude_router(probe, now)
+            elif probe.via and not probe.hops:
+                self._ask(probe.target, now)
             else:
-                self._conclude_receiver(probe.target, Path(probe.route, probe.path()), now)
+                path = Path(probe.route, probe.path(), probe.mtu)
+                self._conclude_receiver(probe.target, path, now)
         while self._schedule and self._schedule[0][0] <= now and self._discovery.has_room():
             due, _, address = heapq.heappop(self._schedule)
             receiver = self._receivers.get(address)
             if receiver is None or receiver.due != due:
                 continue
             receiver.due = None
-            if route := self._route(address):
-                receiver.probe = self._discovery.start(address, route, to_router=False)
-            else:
-                self._conclude_receiver(address, None, now)
+            self._ask(address, now)
 
     def deadline(self) -> float | None:
         return self._schedule[0][0] if self._schedule and self._discovery.has_room() else None
 
-    def snapshot(self) -> tuple[dict[IPv6Address, Path], dict[IPv6Address, int]]:
-        """Each receiver's path through routers that take data, and the MTU to each router."""
-        in_use = {hop.router for path in self._paths.values() for hop in path.hops}
+    def take_changes(self) -> tuple[dict[IPv6Address, Path | None], dict[IPv6Address, int]]:
+        """The paths that have changed since the last call, and the MTU to each router in use."""
+        paths = {address: self._paths.get(address) for address in self._touched}
+        self._touched, self.changed = set(), False
+        return paths, {address: r.mtu for address, r in self._routers.items() if r.mtu is not None}
+
+    def keep_routers(self, in_use: set[IPv6Address]) -> None:
         self._routers = {a: r for a, r in self._routers.items() if a in in_use or r.probe}
-        mtus = {address: r.mtu for address, r in self._routers.items() if r.mtu is not None}
-        paths = {
-            address: Path(path.route, tuple(hop for hop in path.hops if hop.router in mtus))
-            for address, path in self._paths.items()
-        }
-        self.changed = False
-        return paths, mtus
+
+    def why_unicast(self, address: IPv6Address) -> str:
+        receiver, path = self._receivers[address], self._paths.get(address)
+        if path is None and receiver.hold and address in self._new_receivers:
+            return "a router refused it, reflected it or failed, and it will be tried again"
+        if address in self._new_receivers or self._new_routers:
+            return "its discovery has not finished"
+        if path is None:
+            return "this host has no route to it"
+        if path.hops:
+            return f"the router {plain(path.hops[0].router)} answers for it, but takes no data"
+        if receiver.distrusts:
+            return "the routers on its way are not among trusted_routers"
+        return "no router answers for it: none runs the protocol, or allows this sender and it"
+
+    def _set_path(self, address: IPv6Address, path: Path | None) -> None:
+        if self._paths.get(address) != path:
+            self._paths.pop(address, None)
+            self._paths |= {address: path} if path else {}
+            self._touched.add(address)
+            self.changed = True
+
+    def _ask(self, address: IPv6Address, now: float) -> None:
+        """Each router that is named for it, in turn, and then those on its way."""
+        receiver, is_ipv4 = self._receivers[address], bool(address.ipv4_mapped)
+        while receiver.asked < len(self._named):
+            router, prefixes = self._named[receiver.asked]
+            receiver.asked += 1
+            is_its = bool(router.ipv4_mapped) == is_ipv4 and any(address in p for p in prefixes)
+            if is_its and router != address and (route := self._route(router)):
+                receiver.probe = self._discovery.start(address, route, to_router=False, via=router)
+                return
+        if route := self._route(address):
+            receiver.probe = self._discovery.start(address, route, to_router=False)
+        else:
+            self._conclude_receiver(address, None, now)
 
     def _ask_at(self, address: IPv6Address, when: float) -> None:
         self._receivers[address].due = when
         heapq.heappush(self._schedule, (when, next(self._order), address))
 
     def _conclude_receiver(self, address: IPv6Address, path: Path | None, now: float) -> None:
-        self._receivers[address].probe = None
+        receiver = self._receivers[address]
+        receiver.probe, receiver.asked = None, 0
         self._new_receivers.discard(address)
         self._ask_at(address, now + self._interval)
         if path is None:
-            self.changed |= self._paths.pop(address, None) is not None
+            self._set_path(address, None)
             return
 
         hops = tuple(h for h in path.hops if any(h.router in prefix for prefix in self._trusted))
-        if self._paths.get(address) != (path.route, hops):
-            self._paths[address] = Path(path.route, hops)
-            self.changed = True
+        receiver.distrusts = len(hops) < len(path.hops)
+        self._set_path(address, path._replace(hops=hops))
         for hop in hops:
             self._check_router(hop.router, path.route, now)
 

@@ -21,10 +21,9 @@ class _Wait(NamedTuple):
 
 class Roster:
     def __init__(self, host: Host) -> None:
-        self.members: dict[Endpoint, None] = {}
-        self.eligible: set[Endpoint] = (
-            set()
-        )  # beyond the sender's own link, and not refused of late
+        self.members: dict[Endpoint, int] = {}  # each with its place in the order of joining
+        # Beyond the sender's own link, and not refused of late.
+        self.eligible: set[Endpoint] = set()
         self.sources: dict[int, Address] = {}  # by IP version: the address that reaches them
         self.changed = False
         self._next_hop = host.next_hop
@@ -34,7 +33,7 @@ class Roster:
         self._numbers = itertools.count()
 
     def add(self, member: Endpoint) -> None:
-        self.members[member] = None
+        self.members[member] = next(self._numbers)
         if ip.is_routable(member.address):
             self._new.append(member)
 
@@ -51,6 +50,17 @@ class Roster:
             self._delays[member] = delay
             self.eligible.discard(member)
             heapq.heappush(self._waits, _Wait(now + delay, next(self._numbers), member))
+
+    def why_ineligible(self, member: Endpoint) -> str:
+        if not ip.is_routable(member.address):
+            return "its address is not a global one"
+        if (hop := self._next_hop(member.address)) is None:
+            return "this host has no route to it"
+        if hop.gateway is None:
+            return "it is on this host's own link"
+        if member in self._delays:
+            return "no ACR has it, allows it or has room for it, and it will be tried again"
+        return "it is still being added"
 
     def settled(self) -> bool:
         return not self._new

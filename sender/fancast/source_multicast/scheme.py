@@ -25,6 +25,7 @@ from fancast.wire.source_multicast import Message, Operation
 
 log = logging.getLogger("fancast")
 
+QUIET_PAUSE = 10.0  # between searches for an SCR that need not be there
 MTU_LIFETIME = 600.0  # RFC 8201, section 4
 LAST_SERIAL = wire.MAX_SERIAL - 64  # leaves an old session some deletions
 _ANY_GLOBAL = IPv6Address("2001:db8::")  # only ever looked up, to find the default route
@@ -34,13 +35,15 @@ _HEADERS = ipv6.HEADER_LEN + ipv6.UDP_HEADER_LEN
 class SourceMulticast(Scheme):
     def __init__(self, host: Host, options: Options) -> None:
         self.revision = 0
-        self.ipv4_protocols: tuple[int, ...] = (ipv4.ICMP,)
+        self.name = "source-multicast"
+        self.ipv4_protocols = (ipv4.ICMP,)
         self._host = host
         self._options = options
         self._start, self._given_scr = options.start(), options.scr_address()
         self._packets = Packets(host, self._start)
         self._roster = Roster(host)
-        self._finder = Finder(options.discovery_interval, options.discovery_timeout)
+        pause = max(options.discovery_interval, QUIET_PAUSE * host.has_alternatives)
+        self._finder = Finder(pause, options.discovery_timeout)
         self._current: Session | None = None  # it carries the content
         self._successor: Session | None = None
         self._behind = False  # a session may lack a member, or hold one too many
@@ -84,11 +87,24 @@ class SourceMulticast(Scheme):
         fits = session is not None and _HEADERS + size <= self._content_mtu(session)
         if fits not in self._layouts:
             served = session.live if session and fits else set()
-            layout = self._layouts[fits] = Layout([], [m for m in members if m not in served])
-            if session and (shared := tuple(m for m in members if m in served)):
-                content = Content(self._packets.content(session)[0], self._riders)
-                layout.shared.append(Shared(session.peers.scr, content, shared))
+            others = set(members) - served  # which hashes nothing anew
+            layout = self._layouts[fits] = Layout([], sorted(others, key=members.__getitem__))
+            if session and len(others) < len(members):
+                template = self._packets.content(session)[0]
+                shared = tuple(served - served.difference(members))
+                size = len(template.fill(b"", 0))
+                content = Content(template, self._riders)
+                layout.shared.append(Shared(session.peers.scr, content, shared, size, True))
         return self._layouts[fits]
+
+    def why_unicast(self, member: Endpoint, size: int) -> str:
+        if self.lingers(member):
+            return f"{size:,} bytes leave no room for the header within the path's MTU"
+        if member not in self._roster.eligible:
+            return self._roster.why_ineligible(member)
+        if self._finder.known and not self._finder.scr:
+            return "no SCR answers, or it does not allow this sender"
+        return "the SCR refuses the session" if self._open_at else "it is still being added"
 
     def farewell(self) -> list[Outgoing]:
         return [self._packet(session, session.farewell()) for session in self._sessions()]
@@ -217,7 +233,10 @@ class SourceMulticast(Scheme):
         if session.operation or session.is_broken:
             return False
         members = self._roster.members
-        if gone := [m for m in itertools.chain(session.live, session.staged) if m not in members]:
+        if gone := [
+            *session.live.difference(members),
+            *(m for m in session.staged if m not in members),
+        ]:
             session.begin(Operation.DELETION, gone[:MOST_IN_OPERATION])
             return False
         if session.staged:
@@ -280,6 +299,6 @@ class SourceMulticast(Scheme):
         self.revision += 1
 
     def _warn(self, cause: str) -> None:
-        if cause not in self._warned:
+        if cause not in self._warned and not self._host.has_alternatives:
             self._warned.add(cause)
             log.warning("%s, so sending by unicast", cause)

@@ -108,6 +108,10 @@ def split(data: bytes) -> tuple[Header, bytes]:
     return ip, data[size : size + ip.payload_len]
 
 
+def udp_headers_len(version: int) -> int:
+    return HEADER_LEN[version] + ipv6.UDP_HEADER_LEN
+
+
 def udp_template(ip: Header, extensions: bytes, ports: tuple[int, int]) -> Template:
     if isinstance(ip, ipv4.Header):
         return ipv4.UdpTemplate(ip, extensions, ports)
@@ -131,6 +135,8 @@ class Tunnelled(NamedTuple):
 
 def too_big_from_port(protocol: int, icmp: bytes, port: int) -> tuple[Address, int] | None:
     """A destination and its path MTU, if an ICMP message reports that of UDP from a port."""
+    if protocol not in (ipv4.ICMP, ipv6.ICMPV6):
+        return None
     report = ipv4.unpack_too_big(icmp) if protocol == ipv4.ICMP else ipv6.IcmpReport.unpack(icmp)
     quoted, size = unpack_header(report.quoted)
     is_ours = quoted.next_header == ipv6.UDP and report.quoted[size : size + 2] == port.to_bytes(2)

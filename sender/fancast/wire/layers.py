@@ -23,9 +23,9 @@ from scapy.fields import (
     XStrLenField,
 )
 from scapy.layers import inet, inet6
-from scapy.packet import Packet, Raw, bind_layers, bind_top_down
+from scapy.packet import Packet, Raw, bind_bottom_up, bind_layers, bind_top_down
 
-from fancast.wire import carried, channel, ipv4, ipv6, meadcast, ports, xcast
+from fancast.wire import carried, channel, ipv4, ipv6, meadcast, meadcast_udp, ports, xcast
 from fancast.wire.carried_layers import LAYERS
 from fancast.wire.carried_layers import Ccsm as Ccsm
 from fancast.wire.carried_layers import Oasis as Oasis
@@ -49,6 +49,45 @@ class Meadcast(inet6._IPv6ExtHdr):
         XLongField("router_tags", 0),
         FieldListField("addresses", [], IP6Field("", "::"), count_from=lambda p: p.entries),
     ]
+
+
+def _inside_udp(address: Any) -> list[Any]:
+    return [
+        StrFixedLenField("magic", meadcast_udp.MAGIC, 2),
+        ShortField("source_port", 0),
+        FieldLenField("entries", None, count_of="addresses", fmt="B"),
+        ByteEnumField("kind", 0, {kind.value: kind.name.lower() for kind in meadcast.Kind}),
+        ByteField("hop_count", 0),
+        ByteField("zero", 0),
+        XLongField("delivery", 0),
+        XLongField("router_tags", 0),
+        FieldListField("addresses", [], address, count_from=lambda p: p.entries),
+        FieldListField("ports", [], ShortField("", 0), count_from=lambda p: p.entries),
+    ]
+
+
+class MeadcastUdp6(Packet):
+    name = "MEADcast inside UDP"
+    fields_desc = _inside_udp(IP6Field("", "::"))
+
+    @classmethod
+    def dispatch_hook(cls, data: bytes | None = None, *_: Any, **keywords: Any) -> type[Packet]:
+        if data is None or not (udp := keywords.get("_underlayer")):
+            return cls
+        if not data.startswith(meadcast_udp.MAGIC):
+            return Raw
+        return MeadcastUdp4 if isinstance(udp.underlayer, inet.IP) else cls
+
+
+class MeadcastUdp4(Packet):
+    name = "MEADcast inside UDP"
+    fields_desc = _inside_udp(IPField("", "0.0.0.0"))
+
+
+for _port in ({"sport": meadcast_udp.PORT}, {"dport": meadcast_udp.PORT}):
+    bind_bottom_up(inet.UDP, MeadcastUdp6, **_port)
+bind_top_down(inet.UDP, MeadcastUdp4, dport=meadcast_udp.PORT)
+bind_top_down(inet.UDP, MeadcastUdp6, dport=meadcast_udp.PORT)
 
 
 class Ports(Packet):

@@ -38,7 +38,7 @@ class Packets:
             anonymous=self._anonymous,
         )
         template = self._template(way, header, (self._host.port, 0 if differ else ports[0]))
-        return Shared(way.router, template, tuple(members))
+        return Shared(way.router, template, tuple(members), len(template.fill(b"", 0)))
 
     def ping(self, way: Way, nonce: int) -> Outgoing:
         """RFC 5058, section 11.2: a list of the sender alone."""

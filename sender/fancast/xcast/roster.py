@@ -4,8 +4,8 @@ A host joins the lists of a next hop only after a trial: a probe that no router 
 """
 
 import itertools
-from collections import deque
-from collections.abc import Iterable
+from collections import defaultdict, deque
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -54,7 +54,8 @@ class Roster:
         self.untried: dict[NextHop, dict[_Host, None]] = {}
         self.behind: dict[NextHop, Members] = {}
         self.others: dict[Endpoint, None] = {}
-        self.changed = False
+        self.hop_of: dict[Endpoint, NextHop | None] = {}
+        self.changed: list[Endpoint] = []
 
     def add(self, member: Endpoint) -> None:
         host = self._hosts.get(member.address)
@@ -75,6 +76,33 @@ class Roster:
 
     def settled(self) -> bool:
         return not self._new and not self._trials
+
+    def divide(
+        self, members: Collection[Endpoint]
+    ) -> tuple[dict[NextHop, Members], list[Endpoint]]:
+        """Some of the members, as `behind` and `others` have them all."""
+        if members is self.hop_of:
+            return self.behind, list(self.others)
+        behind: dict[NextHop, Members] = defaultdict(Members)
+        for member in members:
+            if hop := self.hop_of[member]:
+                behind[hop].add(member)
+        return behind, [member for member in members if member in self.others]
+
+    def candidate(self, address: Address) -> NextHop | None:
+        return self._hosts[address].candidate
+
+    def why_unplaced(self, address: Address) -> str:
+        host = self._hosts[address]
+        if not ip.is_routable(address):
+            return "its address is not a global one"
+        if host.candidate or self._new:
+            return "its discovery has not finished"
+        if (hop := self._next_hop(address)) is None:
+            return "this host has no route to it"
+        if hop.gateway is None:
+            return "it is on this host's own link"
+        return "a router refused it, reflected it or has no route, and it will be tried again"
 
     def on_trial(self) -> Iterable[NextHop]:
         return self._trial_hops.keys()
@@ -168,7 +196,8 @@ class Roster:
             host.hop = hop
 
     def _enter(self, member: Endpoint, hop: NextHop | None) -> None:
-        self.changed = True
+        self.changed.append(member)
+        self.hop_of[member] = hop
         if hop is None:
             self.others[member] = None
             return
@@ -177,7 +206,8 @@ class Roster:
         self.behind[hop].add(member)
 
     def _leave(self, member: Endpoint, hop: NextHop | None) -> None:
-        self.changed = True
+        self.changed.append(member)
+        del self.hop_of[member]
         if hop is None:
             del self.others[member]
             return

@@ -1,9 +1,11 @@
 """The Xcast sender's state machine: members in, layouts and pings out."""
 
 import contextlib
+from collections.abc import Collection
 from typing import NamedTuple
 
 from fancast.endpoint import Address, Endpoint
+from fancast.packing import Packings
 from fancast.scheme import Branch, Host, Incoming, Layout, NextHop, Outgoing, Scheme, Tree
 from fancast.wire import ip, ipv4, ipv6, xcast
 from fancast.wire.ipv6 import MalformedError
@@ -28,7 +30,8 @@ class _Cut(NamedTuple):
 class Xcast(Scheme):
     def __init__(self, host: Host, options: Options) -> None:
         self.revision = 0
-        self.ipv4_protocols: tuple[int, ...] = (ipv4.ICMP, options.ip_protocol)
+        self.name = "xcast"
+        self.ipv4_protocols = (ipv4.ICMP, options.ip_protocol)
         self._host = host
         self._policy = options.policy
         self._points = options.code_points()
@@ -39,7 +42,7 @@ class Xcast(Scheme):
         self._channels = {version: new_channel(version) for version in (4, 6)}
         self._trial_time = options.discovery_timeout
         self._probe_at = 0.0
-        self._layouts: dict[tuple[_Cut, ...], Layout] = {}
+        self._packings = Packings(self._roster.hop_of)
 
     def add(self, member: Endpoint, now: float) -> None:
         self._roster.add(member)
@@ -65,12 +68,28 @@ class Xcast(Scheme):
         return min((time for time in times if time is not None), default=None)
 
     def layout(self, size: int) -> Layout:
-        cuts = tuple(self._cut(hop, size) for hop in self._roster.behind)
-        if cuts not in self._layouts:
-            self._layouts[cuts] = Layout([], list(self._roster.others))
-            for cut, (hop, members) in zip(cuts, self._roster.behind.items(), strict=True):
-                self._extend(self._layouts[cuts], cut, hop, members)
-        return self._layouts[cuts]
+        cuts = {hop: self._cut(hop, size) for hop in self._roster.behind}
+        return self._packings.layout(tuple(cuts.items()), lambda some: self._lay_out(some, cuts))
+
+    def why_unicast(self, member: Endpoint, size: int) -> str:
+        hop = self._roster.hop_of[member]
+        if hop is None:
+            candidate = self._roster.candidate(member.address)
+            if candidate is None or self._way(candidate):
+                return self._roster.why_unplaced(member.address)
+            hop = candidate
+        if not self._way(hop):
+            return f"its next hop, {hop.gateway}, does not take Xcast from this sender"
+        if not self._cut(hop, size).way:
+            return f"{size:,} bytes leave no room for a list within an MTU of {hop.mtu:,}"
+        return "no other member is left to share a list with it"
+
+    def _lay_out(self, members: Collection[Endpoint], cuts: dict[NextHop, _Cut]) -> Layout:
+        behind, others = self._roster.divide(members)
+        layout = Layout([], others)
+        for hop, sorted_members in behind.items():
+            self._extend(layout, cuts[hop], hop, sorted_members)
+        return layout
 
     def _extend(self, layout: Layout, cut: _Cut, hop: NextHop, members: gxcast.Members) -> None:
         if cut.fragments:
@@ -166,8 +185,8 @@ class Xcast(Scheme):
         hops = (*self._roster.behind, *self._roster.untried, *self._roster.on_trial())
         self._pings.watch([way for hop in hops for way in self._ways(hop)], now)
         if self._roster.changed or self._pings.changed:
-            self._roster.changed = self._pings.changed = False
-            self._layouts.clear()
+            self._packings.touch(self._roster.changed)
+            self._roster.changed, self._pings.changed = [], False
             self.revision += 1
 
 

@@ -27,7 +27,7 @@ def rounds(
     with contextlib.ExitStack() as stack:
         lab = stack.enter_context(up(topology, f"bench-sender-{os.getpid()}", "tc"))
         with lab.inside("s"):
-            sender = stack.enter_context(fancast.Sender(discovery_interval=86400))
+            sender = stack.enter_context(fancast.Sender("meadcast", discovery_interval=86400))
         for port, host in enumerate(hosts, start=5004):
             sender.add(lab.address(host), port)
         if not sender.wait_ready(timeout=15):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from fancast.endpoint import Endpoint
 from fancast.meadcast.lists import Entry
 from fancast.meadcast.options import Options
-from fancast.meadcast.packets import Packets
+from fancast.meadcast.packets import InRoutingHeader
 from fancast.scheme import Host
 from fancast.wire import address_list, channel, ip, ipv6
 from fancast.wire import ccsm as ccsm_wire
@@ -63,7 +63,9 @@ def _carried(header: bytes, payload: bytes) -> bytes:
 def meadcast(receivers: list[Endpoint], payload: bytes) -> Workload:
     entries = [Entry(ROUTER, True, 0)]
     entries += [Entry(IPv6Address(address), False, port) for address, port in receivers]
-    return Workload(_fill(Packets(_HOST, Options()).data(SENDER, entries).template, payload))
+    return Workload(
+        _fill(InRoutingHeader(_HOST, Options()).data(SENDER, entries).template, payload)
+    )
 
 
 def xcast(receivers: list[Endpoint], payload: bytes) -> Workload:
