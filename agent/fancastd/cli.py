@@ -15,13 +15,22 @@ DEFAULT_CONTROLLER_CONFIG = "/etc/fancast/controller.toml"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    return _command().run(argv, extra="agent,controller")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The manual page and the shells' completions are made from it."""
+    return _command().parser
+
+
+def _command() -> Command:
     command = Command("fancastd", "Make this Linux router replicate for fancast senders.")
     run = command.add("run", _run, "Attach to the router and follow it. SIGHUP reloads.")
     check = command.add(
         "check", _check, "Check a configuration and this machine. Changes nothing.", reports=True
     )
-    for parser in (run, check):
-        parser.add_argument(
+    for each in (run, check):
+        each.add_argument(
             "--config", metavar="FILE", default=DEFAULT_CONFIG, help=f"default: {DEFAULT_CONFIG}"
         )
     check.add_argument("--strict", action="store_true", help="exit with 1 on a fault or warning")
@@ -34,6 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         metavar="SECONDS",
         help="show it again and again, with rates (every second by default)",
     )
+    command.add("prepare", _prepare, "Mount the state's file system, for an agent in a sandbox.")
     command.add("detach", _detach, "Stop replicating, and remove all state.", reports=True)
     local = command.add("local", _local, "Send for this host's unprivileged applications.")
     for flag in ("--user", "--group"):
@@ -45,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     controller.add_argument("--check", action="store_true", help="validate the file, and stop")
     controller.add_argument("--openapi", action="store_true", help="print the API's description")
-    return command.run(argv, extra="agent,controller")
+    return command
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -109,6 +119,11 @@ def _show(args: argparse.Namespace) -> None:
         print_json(show.report(State.here()))
     else:
         print(show.render(show.report(State.here())))
+
+
+def _prepare(args: argparse.Namespace) -> None:
+    privileges.require()
+    State.here().mount()
 
 
 def _detach(args: argparse.Namespace) -> None:

@@ -79,6 +79,10 @@ class State:
                 if not self._manifest.exists() and not any(self._pins.glob("*/")):
                     self.remove()
 
+    def mount(self) -> None:
+        self.directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._bpffs.mount()
+
     def agent_pid(self) -> int | None:
         """The process that holds the lock. The holder must not ask: that would release it."""
         try:
@@ -115,7 +119,7 @@ class State:
         with contextlib.suppress(FileNotFoundError):
             return Objects.open_pinned(image, pins)  # an agent died while it took over
         objects = Objects.load(image, programs)
-        self._bpffs.mount()
+        self.mount()
         shutil.rmtree(pins, ignore_errors=True)
         objects.pin(pins)
         return objects

@@ -31,9 +31,9 @@ class Command:
         self, name: str, description: str, parser: argparse.ArgumentParser | None = None
     ) -> None:
         self._name = name
-        self._parser = parser or _Parser(prog=name, description=description, allow_abbrev=False)
-        self._add_version(self._parser)
-        self._subcommands = self._parser.add_subparsers(metavar="COMMAND", required=True)
+        self.parser = parser or _Parser(prog=name, description=description, allow_abbrev=False)
+        self._add_version(self.parser)
+        self._subcommands = self.parser.add_subparsers(metavar="COMMAND", required=True)
 
     def add_family(self, name: str, summary: str) -> "Command":
         """A subcommand with subcommands of its own."""
@@ -59,7 +59,7 @@ class Command:
 
     def run(self, argv: Sequence[str] | None, *, extra: str) -> int:
         """`extra` names the distribution's extra that holds what subcommands import late."""
-        args = self._parser.parse_args(argv)
+        args = self.parser.parse_args(argv)
         logging.basicConfig(format=f"{self._name}: %(message)s")
         logging.getLogger(self._name).setLevel(logging.INFO)
         # A request to end unwinds like Ctrl-C, so that everything is cleaned up.

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from fancastd.kernel.compiler import compile_image
@@ -11,6 +12,7 @@ from fanlab.blueprint import Addresses, Blueprint
 from fanlab.configuration import Configurations
 from fanlab.lab import Lab
 from fanlab.mmc import Mmc, tell_host
+from fanlab.part import Part
 from fanlab.topology import Topology
 from fanlab.waiting import wait_until
 from fanlab.wiring import Wiring
@@ -23,23 +25,36 @@ def up(
     name: str,
     datapath: str = "xdp",
     progress: Callable[[str], None] = lambda _: None,
+    *,
+    only: str | None = None,
+    key_file: Path | None = None,
 ) -> Lab:
-    """Returns when the lab can carry traffic. If it cannot, nothing is left behind."""
-    lab = Lab(name)
-    blueprint = Blueprint(topology)
+    """Returns when the lab can carry traffic. If it cannot, nothing is left behind.
+
+    With `only`, other machines run the other routers, and it does not wait for them.
+    """
+    lab, blueprint = Lab(name), Blueprint(topology)
+    part = Part(topology, only) if only else None
+    nodes = [node for node in topology.nodes if part is None or node in part.nodes]
     if topology.capable:
         progress("compiling the programs")
         compile_image()  # once, and before any agent waits for it
     with lab.claimed():
-        progress(f"wiring {len(topology.nodes):,} nodes")
-        Wiring(blueprint, lab.namespace, lab.switch).build(xdp=datapath == "xdp")
-        lab.record({node: _describe(lab, node, blueprint) for node in topology.nodes})
+        progress(f"wiring {len(nodes):,} nodes")
+        Wiring(blueprint, lab.namespace, lab.switch, part).build(xdp=datapath == "xdp")
+        lab.record({node: _describe(lab, node, blueprint) for node in nodes})
         lab.record_plan(blueprint, datapath)
         if topology.routing == "ospf":
             progress("waiting for OSPF")
             frr.start(lab, blueprint)
+            if part is None:
+                frr.wait_for_routes(lab)
         lab.mmcs = _start_mmcs(lab, topology) if topology.protocol == "ccsm" else []
-        _start_agents(lab, Configurations(blueprint, datapath, lab.directory, lab.mmcs), progress)
+        configurations = Configurations(blueprint, datapath, lab.directory, lab.mmcs, key_file)
+        agents = _start_agents(lab, configurations, progress)
+        if configurations.has_domain and part is None:
+            progress("waiting for the agents' hellos")
+            wait_until(lambda: configurations.has_settled(agents), "the agents' hellos", 60)
         for each in lab.mmcs:
             _wait_for_reports(lab, each)
     return lab
@@ -89,8 +104,8 @@ def _wait_for_reports(lab: Lab, mmc: Mmc) -> None:
 
 def _start_agents(
     lab: Lab, configurations: Configurations, progress: Callable[[str], None]
-) -> None:
-    agents = [lab.agent(node) for node in configurations.topology.capable]
+) -> list[Agent]:
+    agents = [lab.agent(node) for node in configurations.topology.capable if node in lab.nodes]
     starting: deque[tuple[Agent, int]] = deque()
     for number, agent in enumerate(agents, start=1):
         progress(f"starting agent {number} of {len(agents)}")
@@ -100,5 +115,4 @@ def _start_agents(
             Agent.wait_started(*starting.popleft())
     for agent, pid in starting:
         agent.wait_started(pid)
-    if configurations.has_domain:
-        wait_until(lambda: configurations.has_settled(agents), "the agents' hellos", timeout=30)
+    return agents

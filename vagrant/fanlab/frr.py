@@ -24,8 +24,7 @@ _DAEMONS = {
 
 
 def start(lab: Lab, blueprint: Blueprint) -> None:
-    """Returns when every router has a route to every other, and to every link."""
-    routers = blueprint.topology.routers
+    routers = [router for router in blueprint.topology.routers if router in lab.nodes]
     for router in routers:
         folder = lab.directory / f"{router}.frr"
         folder.mkdir()
@@ -39,10 +38,10 @@ def start(lab: Lab, blueprint: Blueprint) -> None:
             _spawn(
                 lab, router, daemon, folder, "\n".join(_configuration(blueprint, router, daemon))
             )
-    wait_for_routes(lab)
 
 
 def wait_for_routes(lab: Lab) -> None:
+    """Until every router has a route to every other, and to every link."""
     blueprint = lab.blueprint
     routers = blueprint.topology.routers
     pairs = [blueprint.nodes[router].addresses for router in routers]

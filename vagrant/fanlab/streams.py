@@ -191,6 +191,7 @@ class Unicast(Stream):
 class Listed(Stream):
     def __init__(self, lab: Lab, source: str, version: int, protocol: str, **options: Any) -> None:
         super().__init__(lab, source, version)
+        options.setdefault("discovery_timeout", 0.5 * PATIENCE)
         with lab.inside(source):
             self.sender = self.enter_context(fancast.Sender(protocol, **options))
 

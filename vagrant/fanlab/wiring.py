@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from fanlab import media, netns
 from fanlab.blueprint import Blueprint, Interface, Node
+from fanlab.part import Part
 from fanlab.waiting import wait_until
 
 _EVERY_NODE = {
@@ -20,16 +21,24 @@ _EVERY_NODE = {
 
 
 class Wiring:
-    def __init__(self, blueprint: Blueprint, namespace: Callable[[str], str], switch: str) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        namespace: Callable[[str], str],
+        switch: str,
+        part: Part | None = None,
+    ) -> None:
         """Every LAN's bridge lives in the namespace `switch`."""
+        self._here = part.nodes if part else set(blueprint.nodes)
+        self._nics = part.nics if part else {}
         self._blueprint = blueprint
         self._topology = blueprint.topology
         self._namespace = namespace
         self._switch = switch
-        self._capable = set(self._topology.capable)
+        self._capable = set(self._topology.capable) & self._here
 
     def build(self, *, xdp: bool) -> None:
-        nodes, routers = self._blueprint.nodes, set(self._topology.routers)
+        nodes, routers = self._here, set(self._topology.routers)
         netns.ip(
             None, (f"netns add {name}" for name in (self._switch, *map(self._namespace, nodes)))
         )
@@ -43,19 +52,22 @@ class Wiring:
 
     def connect(self, numbers: Collection[int], *, xdp: bool) -> None:
         """Makes these links, and gives their ends their addresses and routes."""
-        links = {number: self._blueprint.links[number] for number in numbers}
+        links = {n: [e for e in self._blueprint.links[n] if e.node in self._here] for n in numbers}
+        links = {number: ends for number, ends in links.items() if ends}
         # Made from inside the lab, so that no device ever appears on the machine itself.
         netns.ip(self._switch, (c for number in links for c in self._link_commands(number)))
+        for number in self._nics.keys() & links.keys():
+            self._plug_in(number, links[number][0])
         for number, link in links.items():
             members = self._topology.links[number]
             if (kind := self._topology.medium(members)) != "veth":
                 ends = [media.End(self._namespace(end.node), end.name) for end in link]
                 media.build(kind, number, ends, self._topology.mtu(members), self._switch)
             elif xdp:
-                for namespace, interface in self._peers_of_agents(link):
+                for namespace, interface in self._peers_of_agents(self._blueprint.links[number]):
                     netns.set_gro(namespace, interface, True)  # or the veth takes no XDP frames
         self.raise_ends([end for link in links.values() for end in link])
-        wait_until(self._bridges_forward, "the lab's bridges")
+        wait_until(lambda: self._nics or self._bridges_forward(), "the lab's bridges")
 
     def raise_ends(self, ends: list[Interface]) -> None:
         """An interface that was down has lost its routes."""
@@ -65,8 +77,9 @@ class Wiring:
         for name, own in by_node.items():
             node, is_router = self._blueprint.nodes[name], name in self._topology.routers
             netns.ip(self._namespace(name), _node_commands(node, own, is_router))
-        for name, own in by_node.items():
-            self._wait_for_ipv6(name, {end.name for end in own})
+        remote = {end for number in self._nics for end in self._blueprint.links[number]}
+        for name, own in by_node.items():  # another machine may not be up yet
+            self._wait_for_ipv6(name, {end.name for end in own if end not in remote})
 
     def _wait_for_ipv6(self, name: str, interfaces: set[str]) -> None:
         namespace = self._namespace(name)
@@ -87,19 +100,28 @@ class Wiring:
             yield f"link add name {bridge} up type bridge mcast_snooping 0"
             for number, end in enumerate(ends):
                 port = f"{bridge}-{number}"
-                yield f"link add name {port} mtu {mtu} up master {bridge} type veth peer {end}"
-        elif self._topology.medium(members) == "veth":
+                if link[number].node in self._here:
+                    yield f"link add name {port} mtu {mtu} up master {bridge} type veth peer {end}"
+        elif self._topology.medium(members) == "veth" and index not in self._nics:
             yield f"link add {ends[0]} type veth peer {ends[1]}"
+
+    def _plug_in(self, number: int, end: Interface) -> None:
+        """The machine's NIC becomes the router's interface, or a port of the LAN's bridge."""
+        is_lan = len(self._topology.links[number]) > 2
+        where = self._switch if is_lan else self._namespace(end.node)
+        name, mtu = f"nic{number + 1}", self._topology.mtu(self._topology.links[number])
+        netns.ip(None, [f"link set dev {self._nics[number]} netns {where} name {name}"])
+        role = f"master {end.name} up" if is_lan else f"name {end.name}"
+        netns.ip(where, [f"link set dev {name} mtu {mtu} {role}"])
 
     def _peers_of_agents(self, link: list[Interface]) -> Iterator[tuple[str, str]]:
         for number, end in enumerate(link):
             if end.node not in self._capable:
                 continue
-            if len(link) == 2:
-                peer = link[1 - number]
-                yield self._namespace(peer.node), peer.name
-            else:
+            if len(link) > 2:
                 yield self._switch, f"{end.name}-{number}"
+            elif (peer := link[1 - number]).node in self._here:
+                yield self._namespace(peer.node), peer.name
 
 
 def _node_commands(node: Node, ends: list[Interface], is_router: bool) -> Iterator[str]:
