@@ -46,3 +46,9 @@ class View:
     interfaces: dict[int, Interface]
     addresses: frozenset[Address]  # all of the router's own
     names: dict[int, Address]  # by IP version: the one address that stands for the router
+
+    def owns(self, address: Address, ifindex: int) -> bool:
+        """A neighbour may have the link-local address that this router has on another link."""
+        if address.is_link_local and (interface := self.interfaces.get(ifindex)):
+            return any(address == own.ip for own in interface.addresses)
+        return address in self.addresses

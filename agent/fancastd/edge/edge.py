@@ -35,7 +35,7 @@ class Edge:
         self.warnings: list[str] = []
         self._rng = rng
         self._hosts: dict[int, Upstream] = {}  # by IP version
-        self._own: frozenset[Address] = frozenset()
+        self._view = View({}, frozenset(), {})
         self._designated: set[LinkKey] = set()
         self._changed: set[Address] = set()
 
@@ -48,7 +48,7 @@ class Edge:
             for interface in named[MAX_PORTS:]
         ]
         ports = {interface.index: interface for interface in named[:MAX_PORTS]}
-        self._own = view.addresses
+        self._view = view
         if (settings, ports, upstream) == (self.settings, self.ports, self.upstream):
             return
 
@@ -104,7 +104,7 @@ class Edge:
     def receive(self, ifindex: int, packet: ip.Packet, now: float) -> Outcome:
         """Raises MalformedError or RefusedError for a message that changes nothing."""
         source, message = packet.source, membership.unpack(packet)
-        if message is None or source in self._own:
+        if message is None or self._view.owns(source, ifindex):
             return Outcome.IGNORED
         if self.upstream and ifindex == self.upstream.index:
             host = self._hosts.get(source.version)
