@@ -30,14 +30,22 @@ BPF_TABLE("lru_hash", struct address, struct sender, senders, MAX_SENDERS);
 BPF_ARRAY(refusals_spent, u64, 1);
 
 /* The generic cell rate algorithm: a token bucket in one word. */
+static __always_inline bool has_room(const u64 *spent, const struct limit *limit, u64 now,
+				     u64 items)
+{
+	u64 until = READ_ONCE(*spent);
+
+	return (until > now ? until - now : 0) + ((items * limit->cost) >> COST_SHIFT) <=
+	       limit->burst;
+}
+
 static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now, u64 items)
 {
 	u64 cost = (items * limit->cost) >> COST_SHIFT;
-	u64 until = READ_ONCE(*spent);
 
-	if ((until > now ? until - now : 0) + cost > limit->burst)
+	if (!has_room(spent, limit, now, items))
 		return false;
-	if (until < now)
+	if (READ_ONCE(*spent) < now)
 		*spent = now + cost;
 	else
 		__sync_fetch_and_add(spent, cost);
@@ -112,20 +120,28 @@ static __always_inline bool find_sender(struct trip *trip)
 	return trip->sender;
 }
 
+/* Has the sender passed the checks of late? In an IPv6 packet, a source in ::/64 could pass for a
+ * known IPv4 sender.
+ */
+static __always_inline bool is_admitted(struct trip *trip)
+{
+	const struct packet *pkt = trip->pkt;
+
+	return pkt->ip.hop_limit > 1 && (pkt->ip.ipv4 || pkt->ip.src.half[0]) &&
+	       find_sender(trip) &&
+	       !any(expired(trip->sender->checked_until, pkt->now) |
+		    (trip->sender->checked_epoch ^ trip->settings->epoch) |
+		    (trip->sender->checked_ifindex ^ pkt->ifindex));
+}
+
 static __always_inline enum outcome admit(struct trip *trip)
 {
-	struct packet *pkt = trip->pkt;
 	enum outcome outcome;
 
-	if (pkt->ip.hop_limit <= 1)
-		return OUTCOME_HOP_LIMIT;
-
-	/* In an IPv6 packet, a source in ::/64 could pass for a known IPv4 sender. */
-	if ((pkt->ip.ipv4 || pkt->ip.src.half[0]) && find_sender(trip) &&
-	    !any(expired(trip->sender->checked_until, pkt->now) |
-		 (trip->sender->checked_epoch ^ trip->settings->epoch) |
-		 (trip->sender->checked_ifindex ^ pkt->ifindex)))
+	if (is_admitted(trip))
 		return PROCEED;
+	if (trip->pkt->ip.hop_limit <= 1)
+		return OUTCOME_HOP_LIMIT;
 
 	outcome = call_on_hook(check_sender, trip->hook);
 	if (outcome)

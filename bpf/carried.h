@@ -150,10 +150,10 @@ static __always_inline enum fate route_to_router(struct trip *trip, struct copy 
 	return COPY_FORWARDED;
 }
 
-/* Each source and group is a flow of its own to the routers on the way (RFC 6438). */
+/* Each source and group keeps to one of 16 flows (RFC 6438). More would crowd the caches of next hops. */
 static __always_inline u32 carried_flow(const struct ip *inner)
 {
-	return (address_hash(&inner->src) * GOLDEN_RATIO + address_hash(&inner->dst)) >> 44;
+	return 1 + ((address_hash(&inner->src) * GOLDEN_RATIO + address_hash(&inner->dst)) >> 60);
 }
 
 /* The edge's part. The frame ends with `pkt->inner`, and is left so. The routing header is in

@@ -6,7 +6,6 @@
 #include "groups.h"
 #include "messages.h"
 
-#define CHANNEL_MAGIC 0x66637374 /* "fcst" */
 #define CHANNEL_ECHO 0x0107 /* the version and the kind */
 #define CHANNEL_ECHO_ANSWER 0x0108
 #define CHANNEL_MEMBER_JOIN 0x010d

@@ -14,12 +14,14 @@
 #include "count.h"
 #include "order.h"
 #include "rewrite.h"
+#include "stash.h"
 
 enum {
 	MAX_SHAPES = 1024,
 	NO_COPY = 255,
 	NAPI_BATCH = 64,
 	XDP_GROWTH = 160, /* what every driver's headroom has to spare */
+	WORTH_SLIDING = 4096, /* the bytes that a packet's copies are spared */
 };
 
 BPF_XDP_REDIRECT_MAP("devmap", struct bpf_devmap_val, shapes_inner, MAX_COPIES);
@@ -76,6 +78,35 @@ static __always_inline bool xdp_resize(struct xdp_md *xdp, u32 from, u32 to)
 	return from == to || !bpf_xdp_adjust_head(xdp, from - to);
 }
 
+/* The same for a frame that loses a long list. The kernel copies a frame's headroom with it, so
+ * what is left slides to the front.
+ */
+int xdp_slide(struct xdp_md *xdp)
+{
+	struct stash *stash;
+	struct trip trip;
+	u64 len;
+	u32 cut;
+
+	if (!trip_resume(&trip, (struct hook){ xdp, BACKEND_XDP }))
+		return false;
+	len = trip.plan->broadcast_len;
+	cut = trip.pkt->ip.end - len;
+	return check_len(&len, MAX_STASHED) && (stash = stash_frame(trip.hook, cut, len)) &&
+	       !bpf_xdp_store_bytes(xdp, 0, stash->bytes, len) &&
+	       !bpf_xdp_adjust_tail(xdp, -(s32)cut);
+}
+
+static __always_inline bool xdp_trim(struct trip *trip)
+{
+	const struct plan *plan = trip->plan;
+	s32 spared = (trip->pkt->ip.end - plan->broadcast_len) * plan->count;
+
+	if (spared >= WORTH_SLIDING && plan->broadcast_len <= MAX_STASHED)
+		return call_subprogram(xdp_slide, trip->hook.ctx);
+	return xdp_resize(trip->hook.ctx, trip->pkt->ip.end, plan->broadcast_len);
+}
+
 /* The frame to broadcast is the shortest from which every copy can be made. */
 static __always_inline u32 xdp_broadcast_len(const struct plan *plan)
 {
@@ -95,7 +126,7 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	if (!rota || (trailer && bpf_xdp_adjust_tail(xdp, -(s32)trailer)))
 		return false;
 	plan->broadcast_len = xdp_broadcast_len(plan);
-	if (!xdp_resize(xdp, trip->pkt->ip.end, plan->broadcast_len) ||
+	if (!xdp_trim(trip) ||
 	    (plan->broadcast_len == plan->len[KIND_FORWARD] && !rewrite_head(trip->hook, plan)))
 		return false;
 

@@ -8,6 +8,7 @@
 #include "ccsm.c"
 #include "control.c"
 #include "edge.c"
+#include "foreign.h"
 #include "meadcast.c"
 #include "oasis.c"
 #include "source_multicast.c"
@@ -97,8 +98,11 @@ static __always_inline int tc_dispatch(struct __sk_buff *skb, struct packet *pkt
 
 int fancast_tc(struct __sk_buff *skb)
 {
-	struct packet *pkt = tc_arrive(skb);
+	struct packet *pkt;
 
+	if (skb->tc_index != RETURNING_COPY && is_plainly_foreign(tc_frame(skb)))
+		return TC_ACT_UNSPEC;
+	pkt = tc_arrive(skb);
 	return pkt ? tc_dispatch(skb, pkt) : TC_ACT_UNSPEC;
 }
 
@@ -157,7 +161,7 @@ int fancast_xdp(struct xdp_md *xdp)
 	struct packet *pkt;
 	struct port *port;
 
-	if ((void *)(eth + 1) > frame.end || !(pkt = current_packet()))
+	if (is_plainly_foreign(frame) || (void *)(eth + 1) > frame.end || !(pkt = current_packet()))
 		return XDP_PASS;
 
 	pkt->ifindex = xdp->ingress_ifindex;

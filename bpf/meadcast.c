@@ -4,25 +4,34 @@
  */
 #include "emit_tc.h"
 #include "emit_xdp.h"
+#include "list_memo.h"
 #include "meadcast_lmu.h"
 #include "meadcast_udp.h"
 #include "sightings.h"
 
 /* Checks the receivers' ports, and tells which addressing the sender uses. */
-static __always_inline enum outcome meadcast_check_receivers(struct trip *trip, struct meadcast *m,
-							     const struct list *list)
+static __always_inline int meadcast_check_receivers(struct hook hook)
 {
+	const struct packet *pkt = current_packet();
+	const struct list *list = current_list();
+	struct meadcast *m = current_meadcast();
+
+	if (!pkt || !list || !m)
+		return OUTCOME_INTERNAL_ERROR;
 	m->to_receiver = false;
 	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
 		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
 			continue;
 		if (!list->ports[i])
 			return OUTCOME_BAD_PORTS;
-		if (address_equal(&list->addresses[i], &trip->pkt->ip.dst))
+		if (address_equal(&list->addresses[i], &pkt->ip.dst))
 			m->to_receiver = true;
 	}
 	return PROCEED;
 }
+
+TC_SUBPROGRAM(meadcast_check_receivers)
+XDP_SUBPROGRAM(meadcast_check_receivers)
 
 /* Routers stand in pre-order with their depth in the port slot, so a subtree
  * ends at the next router that is no deeper. With all depths 0, as in the
@@ -72,26 +81,40 @@ static __always_inline void meadcast_pass_receiver(struct plan *plan, struct mea
 /* Decomposition (section IV-A2): a unicast copy for each of this router's
  * receivers, and one copy for each subtree, marked with that subtree's routers.
  */
-static __always_inline void meadcast_decompose(struct plan *plan, struct meadcast *m,
-					       struct list *list)
+static __always_inline int meadcast_decompose(struct hook hook)
 {
+	struct meadcast *m = current_meadcast();
+	struct list *list = current_list();
+	struct trip trip;
+
+	if (!m || !list || !trip_resume(&trip, hook))
+		return 0;
 	m->subtree = NO_COPY;
 	m->listed = false;
 	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
 		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
-			meadcast_pass_router(plan, m, list, i);
+			meadcast_pass_router(trip.plan, m, list, i);
 		else
-			meadcast_pass_receiver(plan, m, list, i);
+			meadcast_pass_receiver(trip.plan, m, list, i);
 	}
+	return 0;
 }
+
+TC_SUBPROGRAM(meadcast_decompose)
+XDP_SUBPROGRAM(meadcast_decompose)
 
 /* Names to the sender the entries that it should serve by unicast: those that
  * are reflected (section VI-F), and those that this router may not send to.
  */
-static __always_inline void meadcast_notify(struct trip *trip, struct meadcast *m)
+static __always_inline int meadcast_notify(struct hook hook)
 {
-	struct plan *plan = trip->plan;
+	struct meadcast *m = current_meadcast();
+	struct plan *plan;
+	struct trip trip;
 
+	if (!m || !trip_resume(&trip, hook))
+		return 0;
+	plan = trip.plan;
 	m->notified = 0;
 	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(plan->count); i++) {
 		const struct copy *copy = &plan->copies[i];
@@ -99,21 +122,24 @@ static __always_inline void meadcast_notify(struct trip *trip, struct meadcast *
 		if (READ_ONCE(m->told) >> (copy->fate & 31) & 1)
 			m->notified = READ_ONCE(m->notified) | FIRST_ENTRY >> (copy->entry % 64);
 	}
-	meadcast_patch(plan_add_reply(plan, trip->pkt), m, MEADCAST_NOTICE, m->header.hop_count,
+	meadcast_patch(plan_add_reply(plan, trip.pkt), m, MEADCAST_NOTICE, m->header.hop_count,
 		       bpf_htonll(m->notified));
+	return 0;
 }
 
-static __always_inline enum outcome meadcast_data(struct trip *trip, struct meadcast *m,
-						  struct list *list)
+TC_SUBPROGRAM(meadcast_notify)
+XDP_SUBPROGRAM(meadcast_notify)
+
+static __always_inline enum outcome meadcast_data(struct trip *trip, struct meadcast *m)
 {
 	struct plan *plan = trip->plan;
 	enum outcome outcome;
 
-	outcome = meadcast_check_receivers(trip, m, list);
+	outcome = call_on_hook(meadcast_check_receivers, trip->hook);
 	if (outcome)
 		return outcome;
 
-	meadcast_decompose(plan, m, list);
+	call_on_hook(meadcast_decompose, trip->hook);
 	trip->kernel_may_have_it = is_own_address(&trip->pkt->ip.dst);
 	if (!READ_ONCE(plan->count))
 		return OUTCOME_BAD_BITMAP; /* it asks for nothing */
@@ -129,7 +155,7 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 	else
 		route_copies_from(trip, 0);
 	if (plan->fates & m->told)
-		meadcast_notify(trip, m);
+		call_on_hook(meadcast_notify, trip->hook);
 	return OUTCOME_REPLICATED;
 }
 
@@ -233,21 +259,29 @@ static __always_inline int meadcast_translate(struct hook hook)
 TC_SUBPROGRAM(meadcast_translate)
 XDP_SUBPROGRAM(meadcast_translate)
 
-static __always_inline void meadcast_translate_all(struct trip *trip)
+static __always_inline int meadcast_translate_all(struct hook hook)
 {
-	struct packet *pkt = trip->pkt;
+	struct packet *pkt;
+	struct trip trip;
 
+	if (!trip_resume(&trip, hook))
+		return 0;
+	pkt = trip.pkt;
 	pkt->argument = MAX_COPIES;
-	if (trip->plan->kinds >> KIND_REPLY & 1)
-		call_on_hook(meadcast_translate, trip->hook);
-	if (!(trip->plan->kinds >> KIND_FORWARD & 1))
-		return;
+	if (trip.plan->kinds >> KIND_REPLY & 1)
+		call_on_hook(meadcast_translate, hook);
+	if (!(trip.plan->kinds >> KIND_FORWARD & 1))
+		return 0;
 	pkt->argument = 0;
 	for (int i = 0;
-	     i < MEADCAST_ENTRIES && READ_ONCE(pkt->argument) < READ_ONCE(trip->plan->count);
+	     i < MEADCAST_ENTRIES && READ_ONCE(pkt->argument) < READ_ONCE(trip.plan->count);
 	     i++, pkt->argument++)
-		call_on_hook(meadcast_translate, trip->hook);
+		call_on_hook(meadcast_translate, hook);
+	return 0;
 }
+
+TC_SUBPROGRAM(meadcast_translate_all)
+XDP_SUBPROGRAM(meadcast_translate_all)
 
 static __always_inline enum outcome meadcast_plan(struct trip *trip)
 {
@@ -257,13 +291,15 @@ static __always_inline enum outcome meadcast_plan(struct trip *trip)
 
 	if (!m || !list)
 		return OUTCOME_INTERNAL_ERROR;
+	if (list_recall(trip))
+		return OUTCOME_REPLICATED;
 	outcome = meadcast_parse(trip, m, list);
 	if (outcome)
 		return outcome;
 
 	switch (READ_ONCE(m->header.flags)) {
 	case MEADCAST_DATA:
-		outcome = meadcast_data(trip, m, list);
+		outcome = meadcast_data(trip, m);
 		break;
 	case MEADCAST_REQUEST:
 		outcome = meadcast_request(trip, m, list);
@@ -275,7 +311,9 @@ static __always_inline enum outcome meadcast_plan(struct trip *trip)
 		return OUTCOME_BAD_HEADER;
 	}
 	if (READ_ONCE(m->format) != MEADCAST_ROUTING)
-		meadcast_translate_all(trip);
+		call_on_hook(meadcast_translate_all, trip->hook);
+	if (outcome == OUTCOME_REPLICATED)
+		call_on_hook(list_remember, trip->hook);
 	return outcome;
 }
 

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Where a packet names a group and lists no one, its plan is mostly the last one's.
+/* A packet's plan is mostly the last one's.
  * A plan keeps all that it depends on, and is used again as it is while that holds.
  * Copies that are added after plan_remember() are not kept.
  */

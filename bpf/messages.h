@@ -5,6 +5,8 @@
 #include "admit.h"
 #include "stash.h"
 
+#define CHANNEL_MAGIC 0x66637374 /* "fcst" */
+
 /* Each has its own limit, so that a flood of one does not cost a router its neighbours. */
 enum message_class {
 	MESSAGE_MEMBERSHIP,

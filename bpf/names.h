@@ -18,7 +18,7 @@ enum protocol {
 /* See memo.h. */
 static __always_inline bool keeps_plans(enum protocol protocol)
 {
-	return protocol >= PROTOCOL_SOURCE_MULTICAST && protocol <= PROTOCOL_OASIS;
+	return protocol <= PROTOCOL_OASIS;
 }
 
 enum backend {

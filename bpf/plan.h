@@ -112,6 +112,7 @@ struct plan {
 	u32 memo_kinds;
 	u32 memo_narrowest;
 	u32 memo_fates;
+	u32 memo_list_len; /* in `heads` */
 	bool delivers; /* the protocol's note that native copies are to be added */
 
 	/* XDP only. */

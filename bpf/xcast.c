@@ -5,6 +5,7 @@
 #include "emit_tc.h"
 #include "emit_xdp.h"
 #include "groups.h"
+#include "list_memo.h"
 #include "xcast_partition.h"
 
 /* An IPv6 packet's routing header has been read, if it has one. */
@@ -87,6 +88,8 @@ static __always_inline enum outcome xcast_plan(struct trip *trip)
 	outcome = call_on_hook(check_packet, trip->hook);
 	if (outcome)
 		return outcome;
+	if (list_recall(trip))
+		return OUTCOME_REPLICATED;
 
 	if (pkt->ip.upper_header == ip_in_ip(pkt->ip.ipv4)) {
 		outcome = xcast_take_multicast(trip, x, pkt->ip.upper_offset) ?: admit(trip);
@@ -102,6 +105,8 @@ static __always_inline enum outcome xcast_plan(struct trip *trip)
 			       OUTCOME_RATE_LIMITED;
 	if (READ_ONCE(x->for_this_router))
 		call_on_hook(plan_native_copies, trip->hook); /* X2M */
+	else
+		call_on_hook(list_remember, trip->hook);
 	return OUTCOME_REPLICATED;
 }
 

@@ -21,7 +21,6 @@ from fancast.xcast.options import Options as XcastOptions
 
 RECONSIDER = 10.0  # for a large group, whose costs take a while to work out
 _TREE_SIZE = 512  # the datagram whose scheme tree() shows
-_ETHERNET = 14
 
 # Of those that cost the same, the first serves.
 _SCHEMES = (
@@ -160,7 +159,7 @@ def link_cost(layout: Layout, views: list[dict[Address, Chain]]) -> tuple[int, i
         return max((view.get(member.address, ()) for view in views), key=len)
 
     def plain(member: Endpoint) -> int:
-        return _ETHERNET + ip.udp_headers_len(member.address.version)
+        return ip.ETHERNET_LEN + ip.udp_headers_len(member.address.version)
 
     crossings = header_bytes = 0
     for member in (*layout.unicast, *(each.member for each in layout.fragmented)):
@@ -170,6 +169,8 @@ def link_cost(layout: Layout, views: list[dict[Address, Chain]]) -> tuple[int, i
         users = Counter(router for member in shared.members for router in way(member))
         whole = sum(count > 1 or shared.stays_whole for count in users.values())
         crossings += len(users) + len(shared.members)
-        header_bytes += whole * (_ETHERNET + shared.header_bytes) + sum(map(plain, shared.members))
+        header_bytes += whole * (ip.ETHERNET_LEN + shared.header_bytes) + sum(
+            map(plain, shared.members)
+        )
         header_bytes += (len(users) - whole) * plain(shared.members[0])
     return crossings, header_bytes

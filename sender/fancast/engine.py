@@ -57,7 +57,7 @@ class Engine:
             settings.traffic_class,
             functools.partial(routes.next_hop, local),
             functools.partial(routes.mac, local),
-            flow_label=1 + secrets.randbelow(0xFFFFF),
+            flow_label=1 + secrets.randbelow(ip.FLOWS),
             has_raw=has_raw,
         )
         self._scheme = scheme = SCHEMES[settings.protocol](host, settings.options)

@@ -25,6 +25,7 @@ ALL_ROUTERS = {4: ip_address("224.0.0.2"), 6: ip_address("ff02::2")}
 
 ETHERNET_LEN = 14
 NETWORK_CONTROL = 0xC0  # the traffic class
+FLOWS = 16  # the labels that one source uses: routers cache a next hop for each
 
 _MLD_ALERT = bytes.fromhex("05020000")  # RFC 2711
 
