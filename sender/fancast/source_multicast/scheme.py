@@ -57,11 +57,11 @@ class SourceMulticast(Scheme):
 
     def add(self, member: Endpoint, now: float) -> None:
         self._roster.add(member)
-        self._invalidate()
+        self._note(member)
 
     def remove(self, member: Endpoint, now: float) -> None:
         self._roster.remove(member)
-        self._invalidate()
+        self._note(member)
 
     def lingers(self, member: Endpoint) -> bool:
         return self._current is not None and member in self._current.live
@@ -86,12 +86,11 @@ class SourceMulticast(Scheme):
         session, members = self._current, self._roster.members
         fits = session is not None and _HEADERS + size <= self._content_mtu(session)
         if fits not in self._layouts:
-            served = session.live if session and fits else set()
-            others = set(members) - served  # which hashes nothing anew
+            others = session.missing if session and fits else members
             layout = self._layouts[fits] = Layout([], sorted(others, key=members.__getitem__))
             if session and len(others) < len(members):
                 template = self._packets.content(session)[0]
-                shared = tuple(served - served.difference(members))
+                shared = tuple(session.live - session.surplus if session.surplus else session.live)
                 size = len(template.fill(b"", 0))
                 content = Content(template, self._riders)
                 layout.shared.append(Shared(session.peers.scr, content, shared, size, True))
@@ -232,16 +231,12 @@ class SourceMulticast(Scheme):
         """
         if session.operation or session.is_broken:
             return False
-        members = self._roster.members
-        if gone := [
-            *session.live.difference(members),
-            *(m for m in session.staged if m not in members),
-        ]:
-            session.begin(Operation.DELETION, gone[:MOST_IN_OPERATION])
+        if session.surplus:
+            session.begin(Operation.DELETION, itertools.islice(session.surplus, MOST_IN_OPERATION))
             return False
         if session.staged:
             session.activate()
-        if adds and (missing := self._roster.eligible - session.live):
+        if adds and (missing := session.missing & self._roster.eligible):
             operation = Operation.ADDITION if session.serial else Operation.NOTIFICATION
             session.begin(operation, itertools.islice(missing, MOST_IN_OPERATION))
             return False
@@ -262,7 +257,9 @@ class SourceMulticast(Scheme):
             secrets.randbits(16),
         )
         timeout = self._options.discovery_timeout
-        self._successor = Session(wire.identifier(*fields), secrets.randbits(64), peers, timeout)
+        self._successor = Session(
+            wire.identifier(*fields), secrets.randbits(64), peers, timeout, self._roster.members
+        )
         self._behind = True
 
     def _peers(self, scr: IPv6Address) -> Peers | None:
@@ -293,6 +290,11 @@ class SourceMulticast(Scheme):
 
     def _packet(self, session: Session, message: Message) -> Outgoing:
         return self._packets.alone(message, session.peers.source, session.peers.scr)
+
+    def _note(self, member: Endpoint) -> None:
+        for session in self._sessions():
+            session.note(member)
+        self._invalidate()
 
     def _invalidate(self) -> None:
         self._layouts.clear()

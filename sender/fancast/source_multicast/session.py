@@ -5,7 +5,7 @@ ACRs copy to it, so it leaves unicast between one datagram and the next.
 """
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 from typing import NamedTuple
@@ -46,11 +46,21 @@ class _Running:
 
 
 class Session:
-    def __init__(self, identifier: IPv6Address, nonce: int, peers: Peers, timeout: float) -> None:
+    def __init__(
+        self,
+        identifier: IPv6Address,
+        nonce: int,
+        peers: Peers,
+        timeout: float,
+        members: Collection[Endpoint],
+    ) -> None:
+        """`members` is a live view. Its owner calls note() for each change."""
         self.identifier = identifier
         self.peers = peers
         self.live: set[Endpoint] = set()
         self.staged: set[Endpoint] = set()
+        self.missing = set(members)  # those that are not live
+        self.surplus: set[Endpoint] = set()  # live or staged, and no members any more
         self.refused: dict[Endpoint, Refusal] = {}  # for the owner to take
         self.tag = 0
         self.serial = 0
@@ -58,6 +68,7 @@ class Session:
         self.pace = 0
         self.failure: Status | None = None
         self.silent = False  # the SCR has stopped answering
+        self._members = members
         self._nonce = nonce
         self._retry = timeout / TRIES_PER_TIMEOUT
         self._tuple_number: int | None = None
@@ -77,8 +88,15 @@ class Session:
             operation, deque(address_list.cut(members, self.peers.ipv4_source))
         )
 
+    def note(self, member: Endpoint) -> None:
+        is_wanted, is_live = member in self._members, member in self.live
+        is_surplus = not is_wanted and (is_live or member in self.staged)
+        (self.missing.add if is_wanted and not is_live else self.missing.discard)(member)
+        (self.surplus.add if is_surplus else self.surplus.discard)(member)
+
     def activate(self) -> None:
         self.live |= self.staged
+        self.missing -= self.staged
         self.staged, self.tag = set(), self.serial
 
     def farewell(self) -> Message:
@@ -154,12 +172,11 @@ class Session:
 
     def _finish(self, running: _Running, adds: bool) -> None:
         self._running = None
-        if not adds:
-            self.live.difference_update(running.results)
-            self.staged.difference_update(running.results)
-            return
         for member, result in running.results.items():
-            if not 1 <= result <= wire.MAX_BFR_ID:
+            if not adds:
+                self.live.discard(member)
+                self.staged.discard(member)
+            elif not 1 <= result <= wire.MAX_BFR_ID:
                 self.refused[member] = (
                     Refusal(result) if result in tuple(Refusal) else Refusal.DENIED
                 )
@@ -167,6 +184,7 @@ class Session:
                 self.refused[member] = Refusal.NO_ANSWER
             else:
                 self.staged.add(member)
+            self.note(member)
 
     def _fail(self, status: Status) -> None:
         self.failure, self._running = status, None
