@@ -13,7 +13,7 @@ def from_keywords(options: type[T], keywords: dict[str, Any]) -> T:
     """`options` is a data class."""
     names = [field.name for field in dataclasses.fields(options)]  # type: ignore[arg-type]
     for name in keywords:
-        check_choice("option", name, names)
+        check_choice("option", name, sorted(names))
     return options(**keywords)
 
 

@@ -186,6 +186,8 @@ class Sender:
         engine = Engine(self._udp, self._settings)
         if not engine.can_replicate:
             log.warning("no CAP_NET_RAW, so sending by unicast. Grant it to have routers copy.")
+        elif self._settings.protocol == "auto" and not may_open_raw_sockets():
+            log.warning("no CAP_NET_RAW, so only routers that take MEADcast inside UDP can copy")
         return engine
 
     def _ask(self, request: Callable[["Engine | local.Relayed"], T]) -> T:

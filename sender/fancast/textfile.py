@@ -1,12 +1,14 @@
 """Reads text files as editors and spreadsheets save them."""
 
 import codecs
+import itertools
 import os
 from pathlib import Path
 
 from fancast.errors import InputError
 
 MAX_BYTES = 64 * 2**20
+_PIECE = 2**16
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -25,7 +27,8 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """
     try:
         with Path(path).open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            pieces = iter(lambda: file.read(_PIECE), b"")  # one read would reserve all that it may
+            data = b"".join(itertools.islice(pieces, MAX_BYTES // _PIECE + 1))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > MAX_BYTES:

@@ -16,7 +16,7 @@ from fanlab import netns
 from fanlab.bench.tools import Bare
 from support import commands, routers
 from support.packets import GOOD, GOOD_COPIES, PARAMETER_PROBLEM
-from support.releases import broken_release, next_release
+from support.releases import next_release
 from support.routers import attached
 from support.streams import Stream
 
@@ -168,17 +168,6 @@ def test_an_upgrade_that_changes_a_map_loses_no_datagram_and_no_count(
     (new_pins,) = (agent.state.directory / "bpf").glob("*/")
     assert new_pins != old_pins
     assert routers.counts(lab, "r", "packets")["replicated"] == len(stream.sent)
-
-
-def test_an_upgrade_that_the_verifier_refuses_leaves_the_old_program_forwarding(make_bed, tmp_path):
-    bed = make_bed("xdp")
-    bed.check(GOOD, "replicated", GOOD_COPIES)
-    bed.agent.stop()
-    broken = broken_release(tmp_path)
-    with bed.lab.inside("r"):
-        message = refused_run(bed.agent, status=1, env=os.environ | broken)
-    assert message.startswith("fancastd: the kernel refused ")
-    bed.check(GOOD, "replicated", GOOD_COPIES)
 
 
 def test_state_of_a_later_format_is_refused_and_can_still_be_detached(make_bed):

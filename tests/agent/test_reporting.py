@@ -35,6 +35,8 @@ def test_metrics_count_packets_bytes_and_copies_by_protocol_outcome_and_back_end
         key("fancast_bytes_total", "truncated"): 13 + len(GOOD),
         key("fancast_copies_total", "unicast"): 4,
         key("fancast_copy_bytes_total", "unicast"): 4 * (14 + len(GOOD_COPIES[0])),
+        ("fancast_saved_bytes", ("protocol", "meadcast")): 4 * (14 + len(GOOD_COPIES[0]))
+        - 2 * (14 + len(GOOD)),
     }
     labels = (("egress", bed.datapath), ("ingress", bed.datapath), ("interface", "to-s"))
     assert after["fancast_interface_info", *labels] == 1

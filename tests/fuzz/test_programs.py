@@ -33,6 +33,7 @@ from support.xbed import FAMILIES, IPV4, IPV6
 pytestmark = pytest.mark.kernel
 
 SHORT_RUN = 2500
+TC_ACT_REDIRECT = 7
 UNLIMITED = dict.fromkeys(
     (f"{name}_per_second" for name in ("copies", "replies", "reflections", "messages")), 10**9
 )
@@ -98,7 +99,10 @@ class Fuzzer:
     def test_run(self, hook, frame, context):
         """The packet's outcome, if it got one, and the frame afterwards."""
         before = self.counts(hook)
-        _, left = syscall.test_run(self.objects.programs[f"fancast_{hook}"], frame, context)
+        action, left = syscall.test_run(self.objects.programs[f"fancast_{hook}"], frame, context)
+        if hook == "tc" and action == TC_ACT_REDIRECT:  # which a test run does not carry out
+            (capture,) = (each for each in self.bed.captures.values() if each.mac == left[:6])
+            capture.frames.append(left)
         counted = list((self.counts(hook) - before).elements())
         assert len(counted) <= 1, frame.hex()
         return (counted or [None])[0], left

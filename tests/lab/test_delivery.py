@@ -136,11 +136,11 @@ def test_dscp_and_hop_limit_reach_a_receiver_as_by_unicast(lab):
         assert stream.sender.statistics.shared_packets == 1
 
 
-def send_by_command(lab, stream, **options):
+def send_by_command(lab, stream, *flags, **options):
     to = [str(receiver.endpoint) for receiver in stream.audience]
     stream.sent += [b"aaaa", b"bbbb", b"cc"]
     with lab.inside("s"):
-        arguments = ("send", "--to", *to, "--size", 4, "--wait", 10, "--json")
+        arguments = ("send", "--to", *to, "--size", 4, "--wait", 10, "--json", *flags)
         done = commands.run("fancast", *arguments, input="aaaabbbbcc", **options)
     stream.check()
     return done
@@ -153,16 +153,23 @@ def test_the_send_command_uses_the_routers(lab):
     assert done.stderr == ""
 
 
-def test_without_cap_net_raw_it_says_so_once_and_uses_unicast(lab):
+@pytest.mark.parametrize(
+    ("protocol", "warning"),
+    [
+        ("meadcast", "so sending by unicast. Grant it to have routers copy."),
+        ("auto", "so only routers that take MEADcast inside UDP can copy"),
+    ],
+)
+def test_without_cap_net_raw_it_says_so_once_and_uses_unicast(lab, protocol, warning):
     with Stream(lab) as stream:
-        done = send_by_command(lab, stream, prefix=commands.without("net_raw"))
+        flag, prefix = f"--protocol={protocol}", commands.without("net_raw")
+        done = send_by_command(lab, stream, flag, prefix=prefix)
     assert '"unicast_packets": 24' in done.stdout
-    assert (
-        done.stderr
-        == "fancast: no CAP_NET_RAW, so sending by unicast. Grant it to have routers copy.\n"
-    )
+    assert done.stderr == f"fancast: no CAP_NET_RAW, {warning}\n"
+
+
+def test_a_trace_that_needs_cap_net_raw_says_so(lab):
     with lab.inside("s"):
-        message = commands.error(
-            "fancast", "trace", "::1", status=1, prefix=commands.without("net_raw")
-        )
+        arguments = ("fancast", "trace", "--protocol=meadcast", "::1")
+        message = commands.error(*arguments, status=1, prefix=commands.without("net_raw"))
     assert "tracing needs CAP_NET_RAW" in message

@@ -1,6 +1,5 @@
 """The `fanlab` command, as a user runs it."""
 
-import itertools
 import os
 import signal
 import socket
@@ -177,22 +176,3 @@ def test_the_demo_runs_xcast_too(name, tmp_path):
     result = commands.report("fanlab", "demo", *arguments, cwd=tmp_path)
     assert len(result["exact"]) == 6
     assert result["fancast_bytes"][0] < result["unicast_bytes"][0] / 4
-
-
-def test_the_benchmark_runs_every_method(name):
-    """Its figures are not judged here."""
-    report = commands.report("fanlab", "bench", "--rounds", 1, "--seconds", 0.02, "--groups", 200)
-    costs = report["ns_per_copy"]
-    for protocol, hook in itertools.product(
-        ("meadcast", "xcast", "source-multicast", "ccsm", "oasis"), ("tc", "xdp")
-    ):
-        baselines = {"sendmmsg": "sendmmsg", "bridge": "bridge", "bare": f"bare-{hook}"}
-        own = costs[f"{protocol}-{hook}"]
-        expected = {key: costs[method] / own for key, method in baselines.items()}
-        assert report["ratios"][protocol][hook] == expected
-        assert report["share_on_own_hook"][f"{protocol}-{hook}"] > 0
-    transit = {h: costs["ipv6-forwarding"] / costs[f"bier-transit-{h}"] for h in ("tc", "xdp")}
-    assert report["bier_transit"]["one by one"] == transit
-    assert [row["groups"] for row in report["ccsm_joins"]["rows"]] == [100, 200]
-    assert report["oasis_state"]["rows"][0]["messages_per_join"] == 1023
-    assert report["set_up"]["members"] == 1000

@@ -180,11 +180,13 @@ def test_trace_draws_the_tree(make_lab):
     lab = make_lab("meadcast-figure-10")
     e1, _, e3, e4, r2 = (str(lab.address(name)) for name in (*HOSTS, "r2"))
     with lab.inside("s"):
-        assert commands.run("fancast", "trace", e1, e3, e4).stdout == (
+        tree, cost, reasons = commands.run("fancast", "trace", e1, e3, e4).stdout.split("\n\n")
+        assert cost == "512 bytes go by meadcast, in 2 packets"
+        assert f"{e1}  meadcast: no router answers for it" in reasons
+        assert tree + "\n" == (
             f"sender\n├─ {e1}  (unicast)\n└─ {r2}  (router, distance 1)\n   ├─ {e3}\n   └─ {e4}\n"
         )
         branch = {"router": r2, "distance": 1, "receivers": [e3], "branches": []}
-        assert commands.report("fancast", "trace", e1, e3) == {
-            "receivers": [e1],
-            "branches": [branch],
-        }
+        report = commands.report("fancast", "trace", "--protocol=meadcast", e1, e3)
+        assert (report["receivers"], report["branches"]) == ([e1], [branch])
+        assert set(report["unicast"]) == {e1, e3}

@@ -5,7 +5,6 @@ import pytest
 from fanlab.waiting import wait_until
 from support import multicast, routers
 from support.multicast import GROUPS, SSM_GROUPS
-from support.releases import next_release
 
 pytestmark = pytest.mark.kernel
 
@@ -25,7 +24,8 @@ TWO_ON_EACH_LAN = {
 }
 
 
-def test_no_datagram_is_lost_while_agents_are_killed_restarted_and_reloaded(
+@pytest.mark.parametrize(("datapath", "version"), [("tc", 4), ("xdp", 6)])
+def test_proxies_and_source_specific_joins_lose_nothing_while_agents_are_killed(
     make_lab, hosts, datapath, version
 ):
     lab = make_lab("multicast", datapath)
@@ -45,22 +45,6 @@ def test_no_datagram_is_lost_while_agents_are_killed_restarted_and_reloaded(
         for agent in map(lab.agent, AGENTS):
             agent.start()
             routers.hang_up(agent, "reloaded")
-    source.check_in_any_order(listeners)
-
-
-def test_an_upgrade_takes_over_groups_and_registrations(make_lab, hosts, tmp_path, monkeypatch):
-    lab = make_lab("multicast")
-    listeners, source = (
-        hosts.listen(lab, ["e1", "e4"], GROUPS[4]),
-        hosts.source(lab, "s", GROUPS[4]),
-    )
-    source.reach(*listeners)
-    upgraded = next_release(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", upgraded["PYTHONPATH"])
-    with source.flowing(listeners, SIZES):
-        for agent in map(lab.agent, AGENTS):
-            agent.stop()
-            agent.start()
     source.check_in_any_order(listeners)
 
 

@@ -3,7 +3,8 @@ import re
 import pytest
 
 from fancast import InputError
-from fanlab.blueprint import IPV4_RANGE, IPV6_RANGE, Blueprint
+from fanlab.blueprint import IPV4_RANGE, Blueprint
+from fanlab.core import IPV6_RANGE
 from fanlab.topology import read_topology, shipped
 
 BASE = 'routers = ["r0", "r1"]\nhosts = ["s", "e"]\n'

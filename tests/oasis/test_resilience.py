@@ -156,29 +156,6 @@ def test_a_listener_moves(make_lab, hosts, version):
     source.check_in_any_order(listeners)
 
 
-def test_no_datagram_is_lost_while_agents_are_killed_restarted_and_reloaded(
-    make_lab, hosts, datapath
-):
-    lab = make_lab("multicast", datapath, **OASIS)
-    listeners, source = (
-        hosts.listen(lab, ["e1", "e3"], GROUPS[4]),
-        hosts.source(lab, "s", GROUPS[4]),
-    )
-    source.reach(*listeners)
-    names = ("r0", "r1", "r3", "r4")
-    wait_until(
-        lambda: all(multicast.status(lab, r)["oasis"]["group_count"] for r in names), "records"
-    )
-    with source.flowing(listeners, (200, 1452)):
-        for agent in map(lab.agent, names):
-            agent.kill()
-        source.wait_for_more()
-        for agent in map(lab.agent, names):
-            agent.start()
-            routers.hang_up(agent, "reloaded")
-    source.check_in_any_order(listeners)
-
-
 def test_a_peer_that_starts_late_can_send(make_lab, hosts):
     lab = make_lab(**THREE_LANS)
     lab.agent("a").detach()

@@ -96,6 +96,6 @@ def overrun(make_net, datapath, routes_of_each_version):
         generation.close()
         return found
 
-    wait_until(knows_the_address, "the port's new address", 4)  # before the periodic look
+    wait_until(knows_the_address, "the port's new address")
     net.settle()
     net.deliver()

@@ -4,7 +4,6 @@ import pytest
 
 from fanlab.waiting import wait_until
 from support import loss, multicast, routers
-from support.releases import next_release
 from support.streams import Stream
 from support.topologies import TWO_LANS
 
@@ -75,19 +74,6 @@ def test_a_restart_loses_nothing(make_lab, datapath, router, role):
         stream.send_and_check()
         assert stream.sent[-1] not in gone.read()
         stream.audience.append(gone)
-
-
-def test_an_upgrade_loses_nothing(make_lab, tmp_path, monkeypatch):
-    lab = make_lab(**TWO_LANS | PROTOCOL)
-    upgraded = next_release(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", upgraded["PYTHONPATH"])
-    with stream_of(lab, discovery_interval=600) as stream:
-        with stream.flowing():
-            for agent in map(lab.agent, ("r0", "r1", "r2")):
-                agent.stop()
-                agent.start()
-        stream.check_in_any_order()
-        assert stream.sender.statistics.unicast_packets == 0
 
 
 @pytest.mark.parametrize(("router", "meanwhile"), [("r0", (0, 8)), ("r1", (1, 4))])

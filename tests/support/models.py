@@ -5,14 +5,14 @@ from ipaddress import IPv6Address, IPv6Network, ip_address, ip_network
 from fancastd.meadcast import model as meadcast
 from fancastd.model import Hop, NotModelledError
 from fancastd.xcast import model as xcast
-from support.testbed import ROUTER, ROUTER_PORT_ADDRESS
+from support.testbed import ROUTER, ROUTER_PORT_ADDRESS, SENDER
 from support.xbed import HOSTS, IPV4, IPV6, NARROW
 
 MEADCAST = meadcast.Router(
     IPv6Address(ROUTER),
     frozenset({IPv6Address(ROUTER_PORT_ADDRESS)}),
     allows=lambda address: address in IPv6Network("2001:db8::/32"),
-    reflects=lambda address: address in IPv6Network("2001:db8:5::/48"),
+    reflects=lambda address: address in IPv6Network("2001:db8:5::/48") or str(address) == SENDER,
 )
 
 

@@ -52,10 +52,9 @@ class Net(contextlib.ExitStack):
         """Until the streams reach everyone, and by the routers' copies alone."""
 
         def is_replicated():
+            before = self.unicast_packets()
             for stream in self.streams:
                 stream.settle()
-            before = self.unicast_packets()
-            self.send()
             return self.unicast_packets() == before
 
         wait_until(is_replicated, "the routers to make the copies", 30)

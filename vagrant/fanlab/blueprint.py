@@ -1,15 +1,12 @@
 """Gives a topology its interfaces, addresses and routes. No I/O."""
 
-import random
 from collections import Counter
 from dataclasses import dataclass, field
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
 
-import networkx as nx
-
+from fanlab.core import Core, Vertex, link_address
 from fanlab.topology import Topology
 
-IPV6_RANGE = IPv6Network("2001:db8::/32")
 IPV4_RANGE = IPv4Network("198.18.0.0/15")
 
 Addresses = tuple[IPv6Interface, IPv4Interface]
@@ -37,18 +34,19 @@ class Node:
     interfaces: dict[int, Interface] = field(default_factory=dict)  # by link number
     routes: list[Route] = field(default_factory=list)
     # A router's way to each other router and each link, by name or number.
-    paths: dict[str | int, list[str | int]] = field(default_factory=dict)
+    paths: dict[Vertex, list[Vertex]] = field(default_factory=dict)
 
 
 class Blueprint:
-    """Link N is 2001:db8:N::/64, from 1. Router N is 2001:db8:ffff::N and 198.19.224.N."""
+    """It adds IPv4 to the core's addresses. Router N is 198.19.224.N."""
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
+        self.core = Core(topology)
         self.nodes = {
             router: Node(
                 (
-                    IPv6Interface(f"2001:db8:ffff::{number:x}"),
+                    IPv6Interface(self.core.address(router)),
                     IPv4Interface(IPV4_RANGE[2**17 - 2**13 + number]),
                 )
             )
@@ -68,7 +66,7 @@ class Blueprint:
             for number, node in enumerate(members, start=1):
                 name = f"to-{members[2 - number]}" if len(members) == 2 else f"lan{index + 1}"
                 addresses = (
-                    IPv6Interface(f"2001:db8:{index + 1:x}::{number:x}/64"),
+                    IPv6Interface((link_address(index, number - 1), 64)),
                     IPv4Interface((IPV4_RANGE[start + number], 32 - host_bits)),
                 )
                 interfaces.append(Interface(node, name, addresses))
@@ -77,21 +75,13 @@ class Blueprint:
         return links
 
     def _route(self) -> None:
-        graph = self.topology.graph()
-        # No two paths tie, so each is the same both ways, as a strict reverse-path check needs.
-        jitter = random.Random(0)
-        for edge in graph.edges:
-            graph.edges[edge]["weight"] = 2**48 + jitter.randrange(2**32)
-        routers = set(self.topology.routers)
-        core = graph.subgraph([*self.topology.routers, *range(len(self.links))]).copy()
-
         for name, node in self.nodes.items():
-            if name in routers:
-                node.paths = nx.shortest_path(core, name, weight="weight")
+            if name in self.core.numbers:
+                node.paths = self.core.paths(name)
                 if self.topology.routing == "static":
                     node.routes = self._shortest_routes(name, node.paths)
             else:
-                node.routes = self._host_routes(name, core)
+                node.routes = self._host_routes(name)
         for detour in self.topology.routes:
             link = next(
                 i
@@ -101,7 +91,7 @@ class Blueprint:
             to = _alone(self.nodes[detour.to].addresses)
             self.nodes[detour.at].routes.append(self._via(to, detour.at, link, detour.via))
 
-    def _shortest_routes(self, name: str, paths: dict[str | int, list[str | int]]) -> list[Route]:
+    def _shortest_routes(self, name: str, paths: dict[Vertex, list[Vertex]]) -> list[Route]:
         """Each path runs from the node, over one of its links, to the next router and on."""
         return [
             self._via(self.networks(target), name, int(path[1]), str(path[2]))
@@ -109,12 +99,12 @@ class Blueprint:
             if len(path) > 2
         ]
 
-    def _host_routes(self, name: str, core: nx.Graph) -> list[Route]:
+    def _host_routes(self, name: str) -> list[Route]:
         (link,) = self.nodes[name].interfaces
-        gateways = list(core[link])
+        gateways = list(self.core.graph[link])
         if len(gateways) < 2:
             return [self._via(_EVERYWHERE, name, link, gateway) for gateway in gateways]
-        paths = nx.shortest_path(core, link, weight="weight")
+        paths = self.core.paths(link)
         routes = self._shortest_routes(name, {to: [name, *path] for to, path in paths.items()})
         ((usual, _),) = Counter(route.gateway.node for route in routes).most_common(1)
         others = [route for route in routes if route.gateway.node != usual]

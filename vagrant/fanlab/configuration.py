@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fanlab.agent import Agent
-from fanlab.blueprint import IPV4_RANGE, IPV6_RANGE, Blueprint
+from fanlab.blueprint import IPV4_RANGE, Blueprint
+from fanlab.core import IPV6_RANGE
 from fanlab.mmc import Mmc
 from fanlab.sections import Sections
 from fanlab.topology import WITH_EDGE
@@ -15,25 +16,28 @@ from fanlab.topology import WITH_EDGE
 
 class Configurations:
     def __init__(
-        self, blueprint: Blueprint, datapath: str, directory: Path, mmcs: Sequence[Mmc] = ()
+        self,
+        blueprint: Blueprint,
+        datapath: str,
+        directory: Path,
+        mmcs: Sequence[Mmc] = (),
+        key_file: Path | None = None,
     ) -> None:
         self.topology = topology = blueprint.topology
         self.has_domain = topology.protocol != "meadcast"
         self.has_edge = topology.protocol in WITH_EDGE
         self._blueprint = blueprint
         self._datapath = datapath
-        self._key_file = directory / "domain.key"
-        self._members = [name for name in topology.capable if name not in topology.proxies]
+        self._key_file = key_file.resolve() if key_file else directory / "domain.key"
+        self._members = blueprint.core.agents
         self._ways_up = {proxy: topology.way_up(proxy) for proxy in topology.proxies}
-        hosts = set(topology.hosts)
-        self._edge_links = {n for n, link in enumerate(topology.links) if hosts & set(link)}
-        self._edge_links |= {int(way[1]) for way in self._ways_up.values()}
+        self._edge_links = blueprint.core.host_links | {int(w[1]) for w in self._ways_up.values()}
         routers = set(topology.routers) - set(topology.proxies)
         self._core_links = {
             n for n, link in enumerate(topology.links) if len(routers & set(link)) > 1
         }
-        self._sections = Sections(blueprint, self._members, self._edge_links, mmcs)
-        if self.has_domain:
+        self._sections = Sections(blueprint, self._edge_links, mmcs)
+        if self.has_domain and not key_file:
             self._key_file.touch(mode=0o600)
             self._key_file.write_text(secrets.token_hex(32) + "\n")
 

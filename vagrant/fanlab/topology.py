@@ -81,7 +81,8 @@ class Topology(Section):
     @property
     def capable(self) -> list[str]:
         """The routers that run an agent."""
-        return [router for router in self.routers if router not in self.plain]
+        plain = set(self.plain)
+        return [router for router in self.routers if router not in plain]
 
     def mtu(self, link: list[str]) -> int:
         return next((item.mtu for item in self.mtus if set(item.link) == set(link)), 1500)

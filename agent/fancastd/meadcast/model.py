@@ -10,6 +10,8 @@ from fancast.wire.ipv6 import MalformedError, readdress_udp, require
 from fancast.wire.meadcast import Kind
 from fancastd.model import OWN_HOP_LIMIT
 
+_KINDS = frozenset(Kind)
+
 
 @dataclass(frozen=True)
 class Router:
@@ -74,10 +76,14 @@ def _parse(data: bytes, offset: int) -> _Packet:
     ip = ipv6.Header.unpack(data)
     end = ipv6.HEADER_LEN + ip.payload_len
     require(end <= len(data), "truncated")
-    header = meadcast.Header.unpack(data[offset:end])
-    for index, address in enumerate(header.addresses):
+    flags, seen = data[offset + 5], set()  # a router looks at the flags last
+    is_known, listed = flags in _KINDS, data[offset:end]
+    header = meadcast.Header.unpack(listed if is_known else listed[:5] + b"\0" + listed[6:])
+    for address in header.addresses:
         require(ipv6.is_routable(address), "bad_address")
-        require(address not in header.addresses[:index], "repeated_address")
+        require(address.packed not in seen, "repeated_address")
+        seen.add(address.packed)
+    require(is_known, "bad_header")
     return _Packet(ip, data[ipv6.HEADER_LEN : offset], header, data[offset + header.size : end])
 
 

@@ -80,7 +80,7 @@ def _content(
 ) -> Verdict:
     ids = wire.bfr_ids(bits)
     others = [number for number in ids if router.bfers.get(number) != router.address]
-    copies = list(_by_bier(header, message, udp, others, router))
+    copies = list(by_bier(header, replace(message, signature=b""), udp, others, router))
     own = router.acr.get(message.identifier) if len(others) < len(ids) else None
     if own and own.sender == header.source:
         for (address, port), since in own.receivers:
@@ -93,17 +93,22 @@ def _content(
     return Verdict("replicated" if others or copies else "no_listeners", copies)
 
 
-def _by_bier(
+def masks(ids: list[int], router: Router) -> dict[tuple[Hashable, Address | None], int]:
+    """The BIFT for these BFERs: an F-BM for each neighbour, and for each tunnel's far end."""
+    found: dict[tuple[Hashable, Address | None], int] = defaultdict(int)
+    for number in ids:
+        if (bfer := router.bfers.get(number)) and bfer != router.address:
+            hop = router.route(bfer)
+            found[hop.neighbour, None if hop.is_relay else hop.tunnel or bfer] |= wire.bit(number)
+    return found
+
+
+def by_bier(
     header: ipv6.Header, message: wire.Message, udp: bytes, ids: list[int], router: Router
 ) -> Iterator[tuple[Hashable, bytes]]:
     """RFC 8279, sections 6.5 and 6.9."""
-    masks: dict[tuple[Hashable, Address | None], int] = defaultdict(int)
-    for number in ids:
-        if bfer := router.bfers.get(number):
-            hop = router.route(bfer)
-            masks[hop.neighbour, None if hop.is_relay else hop.tunnel or bfer] |= wire.bit(number)
-    for (neighbour, end), mask in masks.items():
-        packet = ip.wrap(header, replace(message, route=mask, signature=b"").pack() + udp)
+    for (neighbour, end), mask in masks(ids, router).items():
+        packet = ip.wrap(header, replace(message, route=mask).pack() + udp)
         if end:
             fields = {"next_header": ipv6.IP_IN_IP, "hop_limit": OWN_HOP_LIMIT}
             outer = replace(header, source=router.address, destination=IPv6Address(end))

@@ -11,6 +11,7 @@ from fancast.wire import source_multicast as wire
 from fancastd.prefixes import PrefixTable
 from fancastd.schema import Ipv6, Prefixes, Section
 
+MAX_ROUTERS = 4096
 MAX_GROUPS = 16384
 MAX_RECEIVERS = 8192  # of one group, on one router
 
@@ -37,7 +38,7 @@ class Member(Section):
 
 
 class SourceMulticastSettings(Section):
-    routers: Annotated[list[Member], Field(max_length=4096)] = []
+    routers: Annotated[list[Member], Field(max_length=MAX_ROUTERS)] = []
     start_sid: Annotated[IPv6Address, BeforeValidator(_sid)] = wire.START
     lifetime: Annotated[float, Field(ge=1, le=86400)] = 240
     groups: Annotated[int, Field(ge=1, le=MAX_GROUPS)] = MAX_GROUPS

@@ -98,10 +98,11 @@ def _parse(data: bytes, offset: int) -> _Packet:
     hop_by_hop, rest = rest[: offset - size], rest[offset - size :]
     bare = xcast.Header.unpack(rest, version, with_options=False)
     require(bare.marked, "bad_bitmap")
-    live = [bare.addresses[index] for index in sorted(bare.marked)]
-    for position, address in enumerate(live):
+    seen = set()
+    for address in (bare.addresses[index] for index in sorted(bare.marked)):
         require(ip.is_routable(address), "bad_address")
-        require(address not in live[:position], "repeated_address")
+        require(address.packed not in seen, "repeated_address")
+        seen.add(address.packed)
 
     header = xcast.Header.unpack(rest, version)
     packet = _Packet(outer, hop_by_hop, header, rest[header.size :])
@@ -136,9 +137,10 @@ def _check_payload(packet: _Packet) -> None:
         int.from_bytes(payload[2:4]) if packet.version == 4 else 40 + int.from_bytes(payload[4:6])
     )
     require(length == len(payload), "bad_length")
-    inner, _ = ip.unpack_header(payload)
-    is_the_senders = inner.source == packet.ip.source
-    require(ip.is_routed_group(inner.destination) and is_the_senders, "bad_address")
+    source, group = ip.unpack_addresses(
+        payload[12 if packet.version == 4 else 8 :], packet.version, 2
+    )
+    require(ip.is_routed_group(group) and source == packet.ip.source, "bad_address")
     _checked_split(payload)
 
 

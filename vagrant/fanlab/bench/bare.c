@@ -37,6 +37,13 @@ struct cursors {
 	u32 next[MAX_IFINDEX];
 };
 
+struct arrival_times {
+	u64 first;
+	u64 last;
+	u64 is_on;
+};
+
+BPF_ARRAY(arrivals, struct arrival_times, 1);
 BPF_ARRAY(bench, struct targets, 1);
 BPF_PERCPU_ARRAY(port_cursors, struct cursors, 1);
 BPF_PERCPU_ARRAY(delivered, u64, 2);
@@ -104,6 +111,17 @@ int xdp_transit(struct xdp_md *xdp)
 	return bpf_redirect(targets->target[0].ifindex, 0);
 }
 
+/* What a hook costs other traffic before a program does anything. */
+int tc_pass(struct __sk_buff *skb)
+{
+	return TC_ACT_UNSPEC;
+}
+
+int xdp_pass(struct xdp_md *xdp)
+{
+	return XDP_PASS;
+}
+
 int egress_bare(struct xdp_md *xdp)
 {
 	u32 zero = 0, *stamp = (void *)(long)xdp->data, port = xdp->egress_ifindex % MAX_IFINDEX;
@@ -129,6 +147,7 @@ static __always_inline bool sink(void *data, void *end, u32 len)
 	struct headers *h = data + ETH_HLEN;
 	u32 kind = SINK_UNICAST, zero = 0;
 	struct targets *targets = bench.lookup(&zero);
+	struct arrival_times *times;
 	u64 *count;
 
 	if (!targets || (void *)(h + 1) > end)
@@ -140,6 +159,11 @@ static __always_inline bool sink(void *data, void *end, u32 len)
 	count = delivered.lookup(&kind);
 	if (count)
 		++*count;
+	times = arrivals.lookup(&zero);
+	if (times && times->is_on) {
+		times->last = bpf_ktime_get_ns();
+		times->first = times->first ?: times->last;
+	}
 	return true;
 }
 

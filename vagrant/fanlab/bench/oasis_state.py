@@ -2,12 +2,12 @@
 
 import random
 import statistics
-from ipaddress import IPv6Network, ip_address
+from ipaddress import ip_address
 from typing import Any
 
 from fancast.wire.carried import group_key
 from fancast.wire.channel import Kind
-from fanlab.simulation.oasis import Overlay
+from fanlab.simulation.oasis import Overlay, random_locators
 
 PEERS = 1024
 SIZES = (1, 10, 100, 500, 1000)
@@ -16,8 +16,7 @@ SIZES = (1, 10, 100, 500, 1000)
 def rows() -> list[dict[str, Any]]:
     """Peers with random locators join one by one. A row's joins are those since the last row."""
     rng, group, found = random.Random(0), group_key(ip_address("ff0e::1")), []
-    locators = [[str(IPv6Network((rng.getrandbits(48) << 80, 48)))] for _ in range(PEERS)]
-    overlay = Overlay(locators, refresh_interval=3600, lifetime=86400)
+    overlay = Overlay(random_locators(PEERS, rng), refresh_interval=3600, lifetime=86400)
     for before, size in zip((0, *SIZES), SIZES, strict=False):
         overlay.sent.clear()
         for number in range(before, size):

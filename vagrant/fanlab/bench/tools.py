@@ -6,20 +6,19 @@ import shutil
 import socket
 import struct
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from fancast.endpoint import Endpoint
 from fancast.errors import FancastError
 from fancast.wire import ipv6
+from fancast.wire.ip import ETHERNET_LEN
 from fancastd.kernel.compiler import compile_image
 from fancastd.kernel.hooks import Xdp, tc_hook
 from fancastd.kernel.netlink import Netlink
 from fancastd.kernel.objects import Objects
 from fanlab import netns
-
-ETHERNET_LEN = 14
 
 
 class Run(NamedTuple):
@@ -36,8 +35,18 @@ class Load:
         self._program = folder / "load"
         _run(["gcc", "-O2", "-o", self._program, Path(__file__).with_name("load.c")], b"")
 
-    def frames(self, namespace: str, interface: str, frame: bytes, seconds: float) -> Run:
-        return self._load(namespace, [seconds, "frames", interface], frame)
+    def frames(
+        self,
+        namespace: str,
+        interface: str,
+        frames: Sequence[bytes],
+        seconds: float,
+        *,
+        when_idle: bool = False,
+    ) -> Run:
+        """They have one length, and take turns."""
+        mode = "idle" if when_idle else "frames"
+        return self._load(namespace, [seconds, mode, interface, len(frames)], b"".join(frames))
 
     def fanout(self, namespace: str, to: Iterable[Endpoint], payload: bytes, seconds: float) -> Run:
         return self._load(namespace, [seconds, "fanout", *(x for e in to for x in e)], payload)
@@ -111,6 +120,14 @@ class Bare:
             for link in netlink.links():
                 if link.name in interfaces:
                     hook.attach(link, self._objects.programs[program])
+
+    def spread(self, send: Callable[[], object]) -> int:
+        """The nanoseconds from the first copy that `send` causes to the last."""
+        table = self._objects.maps["arrivals"]
+        table[0] = table.value_type(is_on=True)
+        send()
+        found, table[0] = table.get(0), table.value_type()
+        return int(found.last - found.first)
 
     def delivered(self, kind: str = "SINK_UNICAST") -> int:
         index = self._objects.image.constant(kind)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from ipaddress import IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from fancast.meadcast.packets import InRoutingHeader
 from fancast.scheme import Host
 from fancast.wire import address_list, channel, ip, ipv6
 from fancast.wire import ccsm as ccsm_wire
+from fancast.wire import meadcast as meadcast_wire
 from fancast.wire import oasis as oasis_wire
 from fancast.wire.source_multicast import Message, Operation, bit
 from fancast.xcast import options as xcast_options
@@ -22,6 +24,7 @@ from fancastd.kernel.objects import Objects
 SENDER = IPv6Address("2001:db8::2")
 ROUTER = IPv6Address("2001:db8::1")
 OUTSIDE_MAC = "02:00:00:00:00:02"
+MOST_COPIES = 64  # that every method can make, but MEADcast, whose list also holds the router
 
 _HOST = Host(4000, lambda _: None)
 _GROUP = IPv6Address("ff0e::1")
@@ -32,10 +35,10 @@ SetUp = Callable[[bytes], Iterator[tuple[str, bytes]]]
 
 
 class Workload(NamedTuple):
-    packet: bytes
+    packet: Callable[[int], bytes]  # for each group, from 0
     config: Mapping[str, Any] = {}
-    set_up: SetUp | None = None
-    install: Callable[[Objects], object] | None = None  # in the place of a controller
+    set_up: SetUp | None = None  # of group 0
+    install: Callable[[Objects, int], object] | None = None  # what so many groups still lack
     keeps_header: bool = False  # its copies are for other routers
 
 
@@ -55,23 +58,37 @@ def _message(
     return udp(source, to, channel.PORT, envelope.pack(key, source, to))
 
 
-def _carried(header: bytes, payload: bytes) -> bytes:
+def _carried(header: bytes, group: int, payload: bytes) -> bytes:
     outer = ipv6.Header(SENDER, ROUTER, ipv6.ROUTING, 0)
-    return ip.wrap(outer, header + udp(SENDER, _GROUP, 5004, payload))
+    return ip.wrap(outer, header + udp(SENDER, _GROUP + group, 5004, payload))
+
+
+def _members(receivers: list[Endpoint], group: int) -> list[Endpoint]:
+    return [Endpoint(address, port + group) for address, port in receivers]
 
 
 def meadcast(receivers: list[Endpoint], payload: bytes) -> Workload:
-    entries = [Entry(ROUTER, True, 0)]
-    entries += [Entry(IPv6Address(address), False, port) for address, port in receivers]
-    return Workload(
-        _fill(InRoutingHeader(_HOST, Options()).data(SENDER, entries).template, payload)
-    )
+    def packet(group: int) -> bytes:
+        entries = [Entry(ROUTER, True, 0)]
+        entries += [Entry(IPv6Address(a), False, port) for a, port in _members(receivers, group)]
+        listed = InRoutingHeader(_HOST, Options()).data(
+            SENDER, entries[: meadcast_wire.MAX_ENTRIES]
+        )
+        return _fill(listed.template, payload)
+
+    return Workload(packet)
 
 
 def xcast(receivers: list[Endpoint], payload: bytes) -> Workload:
-    packets = xcast_packets.Packets(_HOST, xcast_options.Options())
-    shared = packets.data(xcast_packets.Way(SENDER, ROUTER), 1, receivers)
-    return Workload(_fill(shared.template, payload))
+    packets, way = (
+        xcast_packets.Packets(_HOST, xcast_options.Options()),
+        xcast_packets.Way(SENDER, ROUTER),
+    )
+    return Workload(
+        lambda group: _fill(
+            packets.data(way, 1 + group, _members(receivers, group)).template, payload
+        )
+    )
 
 
 def bier_content(destination: IPv6Address, payload: bytes) -> bytes:
@@ -94,7 +111,22 @@ def source_multicast(receivers: list[Endpoint], payload: bytes) -> Workload:
             message = Message(_SESSION, Operation.NOTIFICATION, 1, addresses=part)
             yield "in", ip.wrap(ipv6.Header(SENDER, ROUTER, ipv6.ROUTING, 0), message.pack())
 
-    return Workload(bier_content(_SESSION, payload), _bier_config(ROUTER), notify)
+    def copy_session(objects: Objects, groups: int) -> None:
+        tuples, dfibs = objects.maps["acr_tuples"], objects.maps["dfibs"]
+        entry = tuples.get(_SESSION.packed)
+        pages = [dfibs.get(dfibs.key_type(entry.dfib, page)) for page in range(entry.pages)]
+        for group in range(1, groups):
+            entry.dfib = entry.revision = 2**31 + group
+            tuples[(_SESSION + group).packed] = entry
+            for number, page in enumerate(pages):
+                dfibs[dfibs.key_type(entry.dfib, number)] = page
+
+    return Workload(
+        lambda group: bier_content(_SESSION + group, payload),
+        _bier_config(ROUTER),
+        notify,
+        copy_session,
+    )
 
 
 def bier_transit(neighbour: IPv6Address, payload: bytes) -> Workload:
@@ -106,17 +138,25 @@ def bier_transit(neighbour: IPv6Address, payload: bytes) -> Workload:
         yield "out0", _message(key, channel.Kind.HELLO, hello, neighbour, group)
 
     return Workload(
-        bier_content(neighbour, payload), _bier_config(neighbour), greet, keeps_header=True
+        lambda _: bier_content(neighbour, payload),
+        _bier_config(neighbour),
+        greet,
+        keeps_header=True,
     )
 
 
 def ccsm(receivers: list[Endpoint], payload: bytes) -> Workload:
-    """The router is a CR, and each receiver is a child of it."""
+    """The router is a CR, and each receiver is a child of it. No controller runs."""
     entry = {"parent": str(SENDER), "children": [str(address) for address, _ in receivers]}
-    packet = _carried(ccsm_wire.Header(ipv6.IP_IN_IP, 1).pack(), payload)
+
+    def write_trees(objects: Objects, groups: int) -> None:
+        tables = Tables(objects)
+        for group in range(groups):
+            tables.write_entry(f"tree/{1 + group:016x}", entry)
+
     return Workload(
-        packet,
-        install=lambda objects: Tables(objects).write_entry(f"tree/{1:016x}", entry),
+        lambda group: _carried(ccsm_wire.Header(ipv6.IP_IN_IP, 1 + group).pack(), group, payload),
+        install=write_trees,
         keeps_header=True,
     )
 
@@ -133,12 +173,24 @@ def oasis(receivers: list[Endpoint], payload: bytes) -> Workload:
             update = oasis_wire.Update(own, leaf, _GROUP.packed).pack()
             yield "in", _message(key, channel.Kind.JOIN, update, IPv6Address(address), ROUTER)
 
+    def copy_mft(objects: Objects, groups: int) -> None:
+        mfts = objects.maps["mfts"]
+        for group in range(1, groups):
+            mfts[(_GROUP + group).packed] = mfts.get(_GROUP.packed)
+
     peers = [
         {"address": str(peer), "prefixes": [str(locator)]} for peer, locator in locators.items()
     ]
     config = {"oasis": {"peers": peers, "refresh_interval": 3600, "lifetime": 86400}}
     header = oasis_wire.Header(ipv6.IP_IN_IP, [own._replace(length=0)]).pack()
-    return Workload(_carried(header, payload), config, join, keeps_header=True)
+    return Workload(
+        lambda group: _carried(header, group, payload), config, join, copy_mft, keeps_header=True
+    )
+
+
+def labelled(packet: bytes, flow_label: int) -> bytes:
+    header = replace(ipv6.Header.unpack(packet), flow_label=flow_label)
+    return header.pack() + packet[ipv6.HEADER_LEN :]
 
 
 WORKLOADS: dict[str, Callable[[list[Endpoint], bytes], Workload]] = {

@@ -6,7 +6,7 @@ import itertools
 import random
 from collections import Counter
 from collections.abc import Collection, Sequence
-from ipaddress import IPv6Address
+from ipaddress import IPv6Address, IPv6Network
 from typing import Any
 
 from fancast.wire import oasis
@@ -25,17 +25,24 @@ def router(number: int) -> IPv6Address:
     return IPv6Address("2001:db8:ffff::1") + number
 
 
+def random_locators(peers: int, rng: random.Random) -> list[list[str]]:
+    return [[str(IPv6Network((rng.getrandbits(48) << 80, 48)))] for _ in range(peers)]
+
+
 class Overlay:
     def __init__(
         self,
         locators: Sequence[list[str]],
         seed: int = 0,
         late: Collection[int] = (),
+        addresses: Sequence[IPv6Address] = (),
         **settings: Any,
     ) -> None:
         """Peer N has the Nth locators. Those that are `late` wait for start()."""
         self.now = self.loss = self.jitter = 0.0
-        entries = [{"address": str(router(n)), "prefixes": own} for n, own in enumerate(locators)]
+        self._names = addresses or [router(number) for number in range(len(locators))]
+        named = zip(self._names, locators, strict=True)
+        entries = [{"address": str(name), "prefixes": own} for name, own in named]
         self.settings = schema.validate(OasisSettings, {"peers": entries, **settings}, "oasis")
         self.tree = PrefixTree(self.settings.peers)
         self.peers: dict[IPv6Address, Peer] = {}
@@ -48,14 +55,21 @@ class Overlay:
             if number not in late:
                 self.start(number)
 
+    def peer(self, number: int) -> Peer:
+        return self.peers[self._names[number]]
+
     def start(self, number: int) -> None:
-        peer = self.peers[router(number)] = Peer()
-        peer.configure(self.settings, self.tree, router(number), lambda _: True, self.now)
-        self._collect(router(number))
+        peer = self.peers[self._names[number]] = Peer()
+        peer.configure(self.settings, self.tree, self._names[number], lambda _: True, self.now)
+        self._collect(self._names[number])
+
+    def prefer(self, number: int, adjacent: Collection[IPv6Address]) -> None:
+        self.peer(number).prefer(adjacent, self.now)
+        self._collect(self._names[number])
 
     def listen(self, number: int, group: bytes, listens: bool = True) -> None:
-        self.peers[router(number)].set_listening(group, listens=listens)
-        self._collect(router(number))
+        self.peer(number).set_listening(group, listens=listens)
+        self._collect(self._names[number])
 
     def run(self, seconds: float) -> None:
         end = self.now + seconds
