@@ -3,7 +3,7 @@
 import bisect
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from ipaddress import IPv6Address
 from typing import NamedTuple
 
@@ -28,15 +28,39 @@ class Entry(NamedTuple):
 def cut(leaves: Iterable[Leaf], min_receivers: int) -> Iterator[list[Entry]]:
     """Lists that fit every leaf in them. A leaf that none of them holds is left to unicast."""
     for group in _groups(leaf for leaf in leaves if leaf.capacity > min_receivers):
-        start = 0
-        while start < len(group):
-            window = group[start : start + group[start].capacity]
-            count = _most_that_fit(window, min_receivers)
-            if count >= min_receivers:
-                yield arrange(window[:count], min_receivers)
-                start += count
-            else:
-                start += 1
+        yield from _pack(group, min_receivers, 0)
+
+
+def _pack(
+    leaves: list[Leaf], min_receivers: int, level: int
+) -> Generator[list[Entry], None, list[Leaf]]:
+    """From the bottom up, so that a list spans as little of the tree as it can.
+
+    Each subtree fills lists of its own, and returns the leaves that are left over. Those are
+    packed with their neighbours', the deepest first, and with the router's own receivers.
+    """
+    own: list[Leaf] = []
+    leftovers: list[list[Leaf]] = []
+    for child, group in _by_child(leaves, level):
+        if not child:
+            own += group
+        elif rest := (yield from _pack(list(group), min_receivers, level + 1)):
+            leftovers.append(rest)
+    leftovers.sort(key=lambda rest: -max(len(leaf.chain) for leaf in rest))
+    pool, start = [*itertools.chain(*leftovers), *own], 0
+    while start < len(pool):
+        window = pool[start : start + pool[start].capacity]
+        count = _most_that_fit(window, min_receivers)
+        if level and start + count == len(pool):
+            return window
+        if count >= min_receivers:
+            yield arrange(sorted(window[:count]), min_receivers)
+        start += count if count >= min_receivers else 1
+    return []
+
+
+def _by_child(leaves: Iterable[Leaf], level: int) -> Iterator[tuple[Chain, Iterator[Leaf]]]:
+    return itertools.groupby(leaves, lambda leaf: leaf.chain[level + 1 : level + 2])
 
 
 def _groups(leaves: Iterable[Leaf]) -> Iterable[list[Leaf]]:
@@ -51,9 +75,11 @@ def _groups(leaves: Iterable[Leaf]) -> Iterable[list[Leaf]]:
 
 def _most_that_fit(window: Sequence[Leaf], min_receivers: int) -> int:
     def too_long(count: int) -> bool:
-        leaves = window[:count]
+        leaves = sorted(window[:count])
         return len(arrange(leaves, min_receivers)) > min(leaf.capacity for leaf in leaves)
 
+    if not too_long(len(window)):
+        return len(window)
     return bisect.bisect_left(range(1, len(window) + 1), True, key=too_long)
 
 
@@ -67,7 +93,7 @@ def arrange(
     """
     own: list[Leaf] = []
     subtrees: list[list[Leaf]] = []
-    for child, group in itertools.groupby(leaves, lambda leaf: leaf.chain[level + 1 : level + 2]):
+    for child, group in _by_child(leaves, level):
         behind = list(group)
         if child and len(behind) >= min_receivers:
             subtrees.append(behind)

@@ -39,7 +39,11 @@ def run(trial: Trial) -> Report:
             "order, which is all that sorting sees of the paper's random class C networks.",
             f"In figure 5 each packet has {N_M} destinations.",
         ],
-        [],
+        [
+            "Sorting gains less than in figure 5. One of 10 sorted lists spans 6 or 7 LANs at "
+            "random nodes, and their tree from a random source has over 6 of the 10 links. The paper "
+            "does not say where its source is, nor how many destinations that figure has."
+        ],
         [
             Row("n_max, IPv4", 134, IPV4.n_max),
             Row("n_max, IPv6", 76, IPV6.n_max),

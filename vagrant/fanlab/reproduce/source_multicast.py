@@ -50,6 +50,7 @@ def run(trial: Trial) -> Report:
         [
             "The paper times its operations in a P4 switch that passes them on. Ours wait for the "
             "agent, in Python, and for the acknowledgement. Content never waits for them.",
+            "Our D-FIB makes its two copies one after the other, where forwarding makes none.",
             "The paper does not say what it counts for the other approaches, so tables 6 and 8 can "
             "agree only in their trend. Ours falls against PIM as receivers grow, where the "
             "paper's rises: one packet lists many of them, and each PIM receiver reports.",
