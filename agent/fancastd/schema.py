@@ -3,7 +3,6 @@
 import difflib
 import os
 import re
-import tomllib
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -12,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from fancast.endpoint import Address
 from fancast.errors import InputError
-from fancast.textfile import read_text
+from fancast.textfile import read_toml
 from fancast.wire import ip, ipv6, ports
 from fancastd.toml_lines import find_line
 
@@ -73,12 +72,7 @@ OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
 
 
 def read(model: type[S], path: str | os.PathLike[str]) -> S:
-    text = read_text(path)
-    try:
-        data = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
-        raise InputError(f"{path} is not valid TOML: {cause}") from None
+    data, text = read_toml(path)
     return validate(model, data, str(path), text)
 
 

@@ -3,12 +3,16 @@
 import codecs
 import itertools
 import os
+import re
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from fancast.errors import InputError
 
 MAX_BYTES = 64 * 2**20
 _PIECE = 2**16
+_QUOTED_OR_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\u00a0\u2007\u202f]""")
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -40,6 +44,16 @@ def read_text(path: str | os.PathLike[str]) -> str:
     # A mark can stand anywhere once files have been joined. Ctrl-Z is DOS's end of file.
     text = text.replace("\ufeff", "").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: str | os.PathLike[str]) -> tuple[dict[str, Any], str]:
+    """The data, and the text that it came from. Outside quotes, a no-break space is a space."""
+    text = _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", read_text(path))
+    try:
+        return tomllib.loads(text), text
+    except (ValueError, RecursionError) as error:
+        cause = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        raise InputError(f"{path} is not valid TOML: {cause}") from None
 
 
 def _encoding(data: bytes) -> str:

@@ -37,6 +37,26 @@ def test_a_file_reads_the_same_however_it_was_saved(path, encoding):
     assert allow.receivers == [IPv6Network("2001:db8:2::10/128")]
 
 
+def test_a_no_break_space_is_a_space_outside_quotes(path):
+    path.write_text(FULL.replace(" = ", "\u00a0=\u00a0") + "[domain]\nkey_file = '/a\u00a0b'\n")
+    config = read_config(path)
+    assert (config.interfaces, str(config.domain.key_file)) == (["eth0"], "/a\u00a0b")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("[allow]\n\nsender = []\n", 5),
+        ("[limits]\n# a comment\ncopies_per_second = 'many'\n", 5),
+        ("[[domain.tunnels]]\nprefixes = ['::/0']\nto = 'x'\n", 5),
+    ],
+)
+def test_an_error_names_its_line(path, text, line):
+    path.write_text(MINIMAL + text)
+    with pytest.raises(InputError, match=f", line {line}: "):
+        read_config(path)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

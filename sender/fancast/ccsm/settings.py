@@ -1,14 +1,13 @@
 """A host's file of MMCs, each with its controllers and this host's credential there."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
 from fancast import sockets
 from fancast.ccsm.api import Connection, read_secret
 from fancast.errors import InputError
-from fancast.textfile import read_text
+from fancast.textfile import read_toml
 
 VARIABLE = "FANCAST_CCSM_CONFIG"
 FILE_NAME = "ccsm.toml"
@@ -32,10 +31,7 @@ def find() -> Path:
 
 
 def read(path: str | os.PathLike[str]) -> list[Connection]:
-    try:
-        data = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+    data, _ = read_toml(path)
     entries = data.pop("mmcs", None)
     if data:
         raise InputError(f"{path}: unknown key {next(iter(data))!r}: the only key here is mmcs")

@@ -41,8 +41,8 @@ def run(trial: Trial) -> Report:
         ],
         [
             "Sorting gains less than in figure 5. One of 10 sorted lists spans 6 or 7 LANs at "
-            "random nodes, and their tree from a random source has over 6 of the 10 links. The paper "
-            "does not say where its source is, nor how many destinations that figure has."
+            "random nodes, and their tree from a random source has over 6 of the 10 links. The "
+            "paper does not say where its source is, nor how many destinations that figure has."
         ],
         [
             Row("n_max, IPv4", 134, IPV4.n_max),
