@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import os
+import select
 import socket
 import struct
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ _MESSAGE = struct.Struct("IHH8xBBB9x")  # struct nlmsghdr, and struct rtmsg
 _ATTRIBUTE = struct.Struct("HH")
 _RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
 _RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_GATEWAY = 1, 2, 4, 5
+_LINKS_ADDRESSES_AND_ROUTES = 0x551  # rtnetlink's groups, for both IP versions
 
 
 def path(local: Endpoint, destination: Address) -> tuple[Address, int] | None:
@@ -95,3 +97,30 @@ def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
         length, kind = _ATTRIBUTE.unpack_from(data)
         yield kind, data[_ATTRIBUTE.size : length]
         data = data[(length + 3) // 4 * 4 :]
+
+
+class Changes:
+    """Wakes a thread when the host's links, addresses or routes change."""
+
+    def __init__(self) -> None:
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+        self._socket.bind((0, _LINKS_ADDRESSES_AND_ROUTES))
+        self._doorbell = os.eventfd(0, os.EFD_CLOEXEC)
+        self._poller = select.poll()
+        for source in (self._socket, self._doorbell):
+            self._poller.register(source, select.POLLIN)
+
+    def wait(self, timeout: float) -> bool:
+        """False if the time ran out."""
+        is_woken = bool(self._poller.poll(max(0.0, timeout) * 1000))
+        with contextlib.suppress(OSError):  # it is empty, or has overflowed
+            while is_woken:
+                self._socket.recv(1, socket.MSG_DONTWAIT)
+        return is_woken
+
+    def interrupt(self) -> None:
+        os.eventfd_write(self._doorbell, 1)
+
+    def close(self) -> None:
+        self._socket.close()
+        os.close(self._doorbell)

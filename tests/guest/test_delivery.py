@@ -12,11 +12,14 @@ PAIR = {
     "links": [["s", "r0"], ["r0", "r1"], ["r1", "e1"], ["r1", "e2"]],
 }
 # An emulated CPU may keep an agent waiting for longer than a hello holds.
-PATIENT = {"domain": {"hello_interval": 20}, "ccsm": {"refresh_interval": 20}}
+PATIENT = {
+    "agent": {"domain": {"hello_interval": 20}, "ccsm": {"refresh_interval": 20}},
+    "mmcs": [{"settings": {"routing": {"report_interval": 20}}}],
+}
 
 
 def test_it_delivers_on_both_back_ends(make_net):
-    net = make_net("xdp", **PAIR, agent=PATIENT)
+    net = make_net("xdp", **PAIR, **PATIENT)
     net.open(members=["e1", "e2"])
     net.settle()
     net.wait_for_back_end("xdp", "r1")
@@ -28,4 +31,4 @@ def test_it_delivers_on_both_back_ends(make_net):
 
 
 def test_vlans_bonds_and_wireguard_deliver_as_ethernet_does(make_net):
-    media.check(make_net, "vlan", "bond", "wireguard", agent=PATIENT)
+    media.check(make_net, "vlan", "bond", "wireguard", **PATIENT)

@@ -10,8 +10,6 @@ from fancast.wire.ipv6 import MalformedError, readdress_udp, require
 from fancast.wire.meadcast import Kind
 from fancastd.model import OWN_HOP_LIMIT
 
-_KINDS = frozenset(Kind)
-
 
 @dataclass(frozen=True)
 class Router:
@@ -77,7 +75,7 @@ def _parse(data: bytes, offset: int) -> _Packet:
     end = ipv6.HEADER_LEN + ip.payload_len
     require(end <= len(data), "truncated")
     flags, seen = data[offset + 5], set()  # a router looks at the flags last
-    is_known, listed = flags in _KINDS, data[offset:end]
+    is_known, listed = flags in meadcast.KINDS, data[offset:end]
     header = meadcast.Header.unpack(listed if is_known else listed[:5] + b"\0" + listed[6:])
     for address in header.addresses:
         require(ipv6.is_routable(address), "bad_address")

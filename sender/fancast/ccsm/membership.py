@@ -18,7 +18,8 @@ from fancast.wire.ccsm import NO_COOKIE, Body, Verdict
 from fancast.wire.channel import Envelope, Kind
 from fancast.wire.ipv6 import MalformedError
 
-RETRY = 0.2  # also how often it looks whether the host has moved
+RETRY = 0.2
+GATHER_TIME = 0.05  # a move is several changes
 SLOWEST_RETRY = 1.0
 RECHECK = 1.0  # between registrations, while the ASR refuses
 
@@ -70,7 +71,9 @@ class Membership:
         self._place: _Place | None = None
         self._socket: socket.socket | None = None
         self._cookie, self._stamp, self._verdict = NO_COOKIE, 0, Verdict.NONE
+        self._unanswered = 0  # the first stamp of the requests that may still get a reply
         self._failure: Exception | None = None
+        self._changes = routes.Changes()
         self._settled, self._closing, self._ended = (threading.Event() for _ in range(3))
         self._thread = threading.Thread(target=self._work, name="fancast-ccsm", daemon=True)
         self._thread.start()
@@ -99,8 +102,11 @@ class Membership:
 
     def close(self) -> None:
         """Leaves. The registration stays."""
-        self._closing.set()
-        self._thread.join()
+        if not self._closing.is_set():
+            self._closing.set()
+            self._changes.interrupt()
+            self._thread.join()
+            self._changes.close()
 
     def __enter__(self) -> Self:
         return self
@@ -111,6 +117,7 @@ class Membership:
     def _work(self) -> None:
         try:
             self._hold()
+            self._unanswered = 0
             for _ in range(3):
                 if self._ask(Kind.MEMBER_LEAVE).verdict not in (Verdict.NONE, Verdict.CHALLENGE):
                     break
@@ -124,7 +131,7 @@ class Membership:
 
     def _hold(self) -> None:
         due, pause = 0.0, 0.0
-        while not self._closing.wait(min(RETRY, max(0.0, due - time.monotonic()))):
+        while not self._closing.wait(GATHER_TIME * self._changes.wait(due - time.monotonic())):
             if not self._follow_host() and time.monotonic() < due:
                 continue
             cookie, reply = self._cookie, self._ask(Kind.MEMBER_JOIN)
@@ -165,6 +172,7 @@ class Membership:
         """One request. With no answer, the verdict is NONE."""
         member, code, _, port, offset = self._registration
         self._stamp = max(self._stamp + 1, time.time_ns() + int(offset * 1e9))
+        self._unanswered = self._unanswered or self._stamp
         request = Envelope(kind, member, self._stamp, Body(self.group, self._cookie).pack())
         deadline = time.monotonic() + RETRY
         with contextlib.suppress(OSError):  # a timeout, or a link that is down
@@ -175,6 +183,7 @@ class Membership:
             while self._socket and (left := deadline - time.monotonic()) > 0:
                 self._socket.settimeout(left)
                 if reply := self._read_reply(*self._socket.recvfrom(256)):
+                    self._unanswered = 0
                     return reply
         return Body(self.group)
 
@@ -184,7 +193,8 @@ class Membership:
             reply = Body.unpack(envelope.body)
         except MalformedError:
             return None
-        if envelope.kind != Kind.MEMBER_REPLY or reply.answers != self._stamp or not self._place:
+        is_awaited = self._unanswered <= reply.answers <= self._stamp
+        if envelope.kind != Kind.MEMBER_REPLY or not is_awaited or not self._place:
             return None
         source = ip_address(sender[0].partition("%")[0])
         if reply.verdict is Verdict.CHALLENGE:

@@ -98,7 +98,7 @@ class InRoutingHeader(Packets):
         port = data[header.size + ports.header_len(len(header.addresses)) :][:2]
         is_cut = bool(error and len(error.quoted) >= IcmpReport.MAX_QUOTED)
         is_ours = int.from_bytes(port) == self._host.port if len(port) == 2 else is_cut
-        return Signal(header, IPv6Address(packet.source), error, is_ours)
+        return Signal(header, mapped(packet.source), error, is_ours)
 
     def _extensions(self, header: meadcast.Header) -> bytes:
         alert = ipv6.router_alert(ipv6.ROUTING) if self._options.router_alert else b""

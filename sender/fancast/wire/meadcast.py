@@ -26,6 +26,9 @@ class Kind(IntEnum):
     REQUEST = 0x80
 
 
+KINDS = frozenset(Kind)
+
+
 def bitmap(indexes: Iterable[int]) -> int:
     """The first entry is the top bit."""
     return sum(1 << (63 - index) for index in set(indexes))
@@ -82,7 +85,7 @@ class Header:
         end = FIXED_LEN + 16 * count
         if len(data) < end:
             raise MalformedError("truncated", "the address list is cut short")
-        if flags not in tuple(Kind):
+        if flags not in KINDS:
             raise MalformedError("bad_header", f"unknown flags {flags:#04x}")
         addresses = tuple(IPv6Address(data[at : at + 16]) for at in range(FIXED_LEN, end, 16))
         return cls(Kind(flags), addresses, delivery, tags, hops, next_header)

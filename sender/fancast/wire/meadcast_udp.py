@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fancast.endpoint import Address
 from fancast.wire import ip, ipv6
 from fancast.wire.ipv6 import MalformedError
-from fancast.wire.meadcast import FIXED_LEN, MAX_ENTRIES, Kind
+from fancast.wire.meadcast import FIXED_LEN, KINDS, MAX_ENTRIES, Kind
 
 PORT = 1022  # for experiments (RFC 4727)
 MAGIC = b"MC"
@@ -39,7 +39,7 @@ class Header(NamedTuple):
         if len(data) < FIXED_LEN:
             raise MalformedError("truncated", "the MEADcast header is cut short")
         magic, port, count, flags, hops, delivery, tags = _FIXED.unpack_from(data)
-        if magic != MAGIC or flags not in tuple(Kind):
+        if magic != MAGIC or flags not in KINDS:
             raise MalformedError("bad_header", "not a MEADcast header of a known kind")
         if not 1 <= count <= MAX_ENTRIES:
             raise MalformedError("bad_length", f"a list cannot have {count} entries")

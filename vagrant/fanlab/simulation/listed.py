@@ -36,6 +36,7 @@ class Listed(Simulation):
         super().__init__(core, source)
         self.now = 0.0
         self.address = core.address(source)
+        self._home_address = self.address.packed
         self._gateways = {name: core.address_on(self.home, name) for name in core.graph[self.home]}
         route = Route(self.address, MTU)
         self.host = Host(PORT, lambda _: route, next_hop=self._next_hop, has_alternatives=True)
@@ -101,6 +102,8 @@ class Meadcast(Listed):
     protocol = "meadcast"
 
     def _forward(self, router: str, packet: bytes, previous: Neighbour) -> Copies | None:
+        if packet[24:40] == self._home_address:  # an answer, which every router leaves alone
+            return None
         model = meadcast.Router(
             self.core.address(router), reflects=lambda to: self._is_back(router, to, previous)
         )
@@ -123,7 +126,7 @@ class Xcast(Listed):
             return None
         # A notice is routed to the sender, which need not be where the list came from.
         return [
-            self._routed(router, copy) if copy[24:40] == self.address.packed else (to, copy)
+            self._routed(router, copy) if copy[24:40] == self._home_address else (to, copy)
             for to, copy in verdict.packets
         ]
 
