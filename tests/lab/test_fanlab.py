@@ -132,6 +132,7 @@ def test_a_failure_leaves_nothing_behind(name, file):
 )
 def test_an_interrupt_leaves_nothing_behind(name, number, moment):
     command = commands.command("fanlab", "up", shipped("demo"), "--name", name)
+    command = ["env", "--default-signal=INT", *command]  # a shell's background job ignores it
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True
     ) as process:

@@ -229,7 +229,7 @@ def test_a_tunnel_is_used_only_behind_a_plain_next_hop(version):
         ({"policy": 128}, "unknown policy 128: choose from "),
         ({"policy": True}, "unknown policy True"),
         ({"anonymous": 1}, "anonymous must be True or False, not 1"),
-        ({"max_entries": 5}, "unknown option 'max_entries': choose from policy, "),
+        ({"max_entries": 5}, "unknown option 'max_entries': choose from anonymous, "),
         ({"tunnel_to": ["10.0.0.1", "10.0.0.2"]}, "one per IP version"),
         ({"tunnel_to": 5}, "5 is not an address or a host name"),
         (
