@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fancastd.domain.settings import DomainSettings
 from fanlab.agent import Agent
 from fanlab.blueprint import IPV4_RANGE, Blueprint
 from fanlab.core import IPV6_RANGE
 from fanlab.mmc import Mmc
+from fanlab.pace import stretched
 from fanlab.sections import Sections
 from fanlab.topology import WITH_EDGE
 
@@ -71,6 +73,7 @@ class Configurations:
             "tunnels": self._tunnels(router) if topology.tunnels else [],
             "core": core,
             "mtu": min(map(topology.mtu, topology.links)),
+            **stretched(topology, DomainSettings(), "hello_interval"),
         }
         edge = {"edge": self._edge(router)} if self.has_edge else {}
         return {"domain": domain, **edge, **self._sections.of(router)}

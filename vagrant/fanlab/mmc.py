@@ -9,8 +9,10 @@ from typing import Any
 from fancast import sockets
 from fancast.ccsm import Client, settings
 from fancast.errors import FancastError
+from fancastd.controller.settings import Routing
 from fanlab import nursery
 from fanlab.lab import Lab
+from fanlab.pace import stretched
 from fanlab.programs import program
 from fanlab.toml import dumps
 from fanlab.topology import MmcSpec
@@ -105,6 +107,8 @@ class Mmc:
             },
             "metrics": {"listen": f"127.0.0.1:{_FIRST_METRICS_PORT + self._offset + number}"},
         }
+        if timers := stretched(self._lab.blueprint.topology, Routing(), "report_interval"):
+            found["routing"] = timers
         if len(self._ports) > 1:
             found["etcd"] = {"urls": [self._etcd_url(0)], "lease": 2}
         return found | self._spec.settings

@@ -4,8 +4,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from fancastd.ccsm.settings import CcsmSettings
+from fancastd.oasis.settings import OasisSettings
 from fanlab.blueprint import Blueprint
 from fanlab.mmc import Mmc
+from fanlab.pace import stretched
 
 
 class Sections:
@@ -18,7 +21,9 @@ class Sections:
     def of(self, router: str) -> dict[str, Any]:
         name = self._blueprint.topology.protocol.replace("-", "_")
         if name == "ccsm":
-            return {name: {"mmcs": [mmc.entry(f"{router}.credential") for mmc in self._mmcs]}}
+            timers = stretched(self._core.topology, CcsmSettings(), "refresh_interval")
+            mmcs = [mmc.entry(f"{router}.credential") for mmc in self._mmcs]
+            return {name: {"mmcs": mmcs, **timers}}
         return {name: getattr(self, f"_{name}")}  # the same for every router
 
     @functools.cached_property
@@ -40,10 +45,9 @@ class Sections:
 
     @functools.cached_property
     def _oasis(self) -> dict[str, Any]:
-        core = self._core
-        return {
-            "peers": [
-                {"address": str(core.address(name)), "prefixes": core.locators(name)}
-                for name in core.agents
-            ]
-        }
+        core, usual = self._core, OasisSettings()
+        peers = [
+            {"address": str(core.address(name)), "prefixes": core.locators(name)}
+            for name in core.agents
+        ]
+        return {"peers": peers, **stretched(core.topology, usual, "refresh_interval", "lifetime")}

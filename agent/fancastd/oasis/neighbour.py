@@ -15,6 +15,7 @@ TIMEOUT = 0.5
 TRIES = 2  # for each peer
 PATIENCE = 3  # peers that fail before a neighbour counts as known
 SOON = 0.1
+WAIT_SHARE = 0.25  # of the time for which a neighbour has not known, before it is asked again
 FRESH = 1.0  # how long a join or a leave outweighs an answer, which may be older
 DISGRACE = 60.0  # for a peer that has not answered, while others are left
 
@@ -34,7 +35,7 @@ class Neighbour:
         self.groups = SortedSet()
         self.leaf = choose(set()) or prefix  # its peer gets the data and the floods
         self.is_alive = self.is_known = False
-        self.heard_at = self.due = now
+        self.heard_at = self.due = self._unsure_since = now
         self._choose = choose
         self._asked: Prefix | None = None
         self._number = self._tries = 0
@@ -67,6 +68,7 @@ class Neighbour:
         if self._asked is None:
             self._failed = {leaf: at for leaf, at in self._failed.items() if now < at + DISGRACE}
             self._asked, self._tries, self._first = self._choose(set(self._failed)), 0, _START
+            self._unsure_since = now
         if self._asked is None:
             self._failed, self.is_known, self.due = {}, True, now + interval
             return None
@@ -83,7 +85,7 @@ class Neighbour:
         assert self._asked
         self._number, self._tries = self._number + 1, 0
         if answer.reply is Reply.NOT_YET:
-            self.due = now + SOON
+            self.due = now + max(SOON, min(interval, WAIT_SHARE * (now - self._unsure_since)))
             return {}
         self.leaf, self.is_alive, self.heard_at = self._asked, True, now
         last = answer.groups[-1] if answer.reply is Reply.MORE else None
