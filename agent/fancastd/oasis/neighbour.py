@@ -15,7 +15,7 @@ TIMEOUT = 0.5
 TRIES = 2  # for each peer
 PATIENCE = 3  # peers that fail before a neighbour counts as known
 SOON = 0.1
-WAIT_SHARE = 0.25  # of the time for which a neighbour has not known, before it is asked again
+WAIT_SHARE = 0.25  # of the time spent asking in vain, before the next try
 FRESH = 1.0  # how long a join or a leave outweighs an answer, which may be older
 DISGRACE = 60.0  # for a peer that has not answered, while others are left
 
@@ -24,6 +24,10 @@ _START = bytes(16)
 
 def digest(groups: Sequence[bytes]) -> bytes:
     return hashlib.blake2b(b"".join(groups), digest_size=8).digest()
+
+
+def _pause(in_vain: float, interval: float) -> float:
+    return min(interval, max(SOON, WAIT_SHARE * in_vain))
 
 
 class Neighbour:
@@ -35,7 +39,7 @@ class Neighbour:
         self.groups = SortedSet()
         self.leaf = choose(set()) or prefix  # its peer gets the data and the floods
         self.is_alive = self.is_known = False
-        self.heard_at = self.due = self._unsure_since = now
+        self.heard_at = self.due = self._asking_since = now
         self._choose = choose
         self._asked: Prefix | None = None
         self._number = self._tries = 0
@@ -68,9 +72,10 @@ class Neighbour:
         if self._asked is None:
             self._failed = {leaf: at for leaf, at in self._failed.items() if now < at + DISGRACE}
             self._asked, self._tries, self._first = self._choose(set(self._failed)), 0, _START
-            self._unsure_since = now
+            self._asking_since = now
         if self._asked is None:
-            self._failed, self.is_known, self.due = {}, True, now + interval
+            self._failed, self.is_known = {}, True
+            self.due = now + _pause(now - self.heard_at, interval)
             return None
         self._number, self._tries, self.due = self._number + 1, self._tries + 1, now + TIMEOUT
         known = digest(list(self.groups.irange(self._first)))
@@ -85,7 +90,7 @@ class Neighbour:
         assert self._asked
         self._number, self._tries = self._number + 1, 0
         if answer.reply is Reply.NOT_YET:
-            self.due = now + max(SOON, min(interval, WAIT_SHARE * (now - self._unsure_since)))
+            self.due = now + _pause(now - self._asking_since, interval)
             return {}
         self.leaf, self.is_alive, self.heard_at = self._asked, True, now
         last = answer.groups[-1] if answer.reply is Reply.MORE else None
