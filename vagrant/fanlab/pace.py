@@ -7,7 +7,12 @@ SMALL = 20  # agents
 MOST_STRETCH = 30
 
 
+def stretch(topology: Topology) -> int:
+    """One more for each four agents past SMALL."""
+    return min(MOST_STRETCH, 1 + max(0, len(topology.capable) - SMALL) // 4)
+
+
 def stretched(topology: Topology, usual: Section, *timers: str) -> dict[str, float]:
-    """Those timers of a section, longer by a quarter for each agent past SMALL."""
-    factor = min(MOST_STRETCH, 1 + (len(topology.capable) - SMALL) / 4)
+    """Those timers of a section, unless they stay as they are."""
+    factor = stretch(topology)
     return {name: factor * getattr(usual, name) for name in timers if factor > 1}

@@ -36,6 +36,8 @@ def measure(
     topology = topology.model_copy(update={"protocol": KINDS[kind]})
     simulated = survey.row(Core(topology), kind, size).saved if kind in SIMULATIONS else None
     source, *receivers = topology.hosts
+    if kind == "xcast+" and not topology.proxies:
+        topology = _with_one_site_that_sends(topology, source)
     available, start = _available_memory(), time.monotonic()
     with up(topology, f"measure-{os.getpid()}", datapath, progress) as lab:
         seconds = time.monotonic() - start
@@ -48,6 +50,14 @@ def measure(
             alone = _load(stream, datagrams, size)
     exact = len(receivers) - len(faults)
     return Row(kind, seconds, megabytes, len(receivers), exact, 1 - ours / alone, simulated)
+
+
+def _with_one_site_that_sends(topology: Topology, source: str) -> Topology:
+    """Otherwise every router would register with every other, and probe the path to it."""
+    core = Core(topology)
+    routers = (name for name in topology.links[core.link_of[source]] if name in core.agents)
+    xcast = {"source_routers": [str(core.address(name)) for name in routers]}
+    return topology.model_copy(update={"agent": {"xcast": xcast} | topology.agent})
 
 
 def _load(stream: Stream, datagrams: int, size: int) -> int:

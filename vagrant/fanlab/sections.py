@@ -6,6 +6,7 @@ from typing import Any
 
 from fancastd.ccsm.settings import CcsmSettings
 from fancastd.oasis.settings import OasisSettings
+from fancastd.xcast.settings import XcastSettings
 from fanlab.blueprint import Blueprint
 from fanlab.mmc import Mmc
 from fanlab.pace import stretched
@@ -30,7 +31,8 @@ class Sections:
     def _xcast(self) -> dict[str, Any]:
         nodes = (self._blueprint.nodes[name] for name in self._core.agents)
         sources = (node for node in nodes if self._edge_links & node.interfaces.keys())
-        return {"source_routers": [str(a.ip) for node in sources for a in node.addresses]}
+        timers = stretched(self._core.topology, XcastSettings(), "refresh_interval", "lifetime")
+        return {"source_routers": [str(a.ip) for node in sources for a in node.addresses], **timers}
 
     @functools.cached_property
     def _source_multicast(self) -> dict[str, Any]:

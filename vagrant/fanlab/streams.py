@@ -17,6 +17,7 @@ from fancast.errors import FancastError
 from fancast.sockets import unicast_socket
 from fancast.wire.ip import UNSPECIFIED
 from fanlab.lab import Lab
+from fanlab.pace import stretch
 from fanlab.traffic import Receiver, numbered, one_core
 from fanlab.waiting import PATIENCE, wait_until
 
@@ -118,8 +119,8 @@ class Stream(contextlib.ExitStack, abc.ABC):
                 return all(max(m.take(), default=-1) >= start for m in self.members.values())
 
         for _ in range(2):  # the second round finds nothing of the first still on its way
-            start = len(self.sent_at)
-            wait_until(all_hear, f"the stream from {self.source} to reach its members", timeout)
+            start, what = len(self.sent_at), f"the stream from {self.source} to reach its members"
+            wait_until(all_hear, what, timeout * stretch(self.lab.blueprint.topology))
         self.first = len(self.sent_at)
 
     def accounts(self, nodes: Iterable[str] = ()) -> dict[str, Account]:
@@ -194,6 +195,11 @@ class Listed(Stream):
         options.setdefault("discovery_timeout", 0.5 * PATIENCE)
         with lab.inside(source):
             self.sender = self.enter_context(fancast.Sender(protocol, **options))
+        self._is_ending = False
+
+    def __exit__(self, *details: Any) -> bool:
+        self._is_ending = True  # the sender's end lets all go at once
+        return super().__exit__(*details)
 
     def settle(self, size: int = SIZE, timeout: float = 15.0) -> None:
         if not self.sender.wait_ready(timeout * PATIENCE):
@@ -202,7 +208,7 @@ class Listed(Stream):
 
     def _admit(self, member: Member) -> None:
         self.sender.add(*member.endpoint)
-        member.held.callback(self.sender.remove, *member.endpoint)
+        member.held.callback(lambda: self._is_ending or self.sender.remove(*member.endpoint))
 
     def _transmit(self, datagram: bytes) -> None:
         self.sender.send(datagram)
