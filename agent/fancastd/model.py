@@ -4,7 +4,7 @@ A model says in plain Python what a router does with a packet. The programs are 
 and it forwards no real traffic.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from ipaddress import IPv6Address
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fancast.endpoint import Address
 from fancast.wire import carried, ip, ipv4, ipv6
 from fancast.wire.ip import Header as IpHeader
-from fancast.wire.ipv6 import require
+from fancast.wire.ipv6 import MalformedError, require
 
 OWN_HOP_LIMIT = 64
 ECN = 0x03
@@ -49,6 +49,17 @@ class Carried(NamedTuple):
     def format_of(data: bytes) -> carried.Format | None:
         is_routed = ipv6.find_routing_header(data) == ipv6.HEADER_LEN and data[0] >> 4 == 6
         return carried.format_of(data[ipv6.HEADER_LEN :]) if is_routed else None
+
+    @classmethod
+    def judge(
+        cls, data: bytes, wanted: carried.Format, forward: Callable[["Carried"], Verdict]
+    ) -> Verdict:
+        if cls.format_of(data) is not wanted:
+            return Verdict(None)
+        try:
+            return forward(cls.unpack(data))
+        except MalformedError as error:
+            return Verdict(error.reason)
 
     @classmethod
     def unpack(cls, data: bytes) -> "Carried":

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fancast.endpoint import Address
 from fancast.wire import carried, ccsm
-from fancast.wire.ipv6 import MalformedError, require
+from fancast.wire.ipv6 import require
 from fancastd.model import Carried, Hop, Verdict
 
 
@@ -27,12 +27,7 @@ class Router:
 
 
 def forward(data: bytes, router: Router) -> Verdict:
-    if Carried.format_of(data) is not carried.Format.CCSM:
-        return Verdict(None)
-    try:
-        return _forward(Carried.unpack(data), router)
-    except MalformedError as error:
-        return Verdict(error.reason)
+    return Carried.judge(data, carried.Format.CCSM, lambda packet: _forward(packet, router))
 
 
 def _forward(packet: Carried, router: Router) -> Verdict:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from fancast.endpoint import Address
 from fancast.wire import carried, ipv6, oasis
-from fancast.wire.ipv6 import MalformedError, require
+from fancast.wire.ipv6 import require
 from fancast.wire.oasis import Prefix
 from fancastd.model import Carried, Hop, NotModelledError, Verdict
 
@@ -33,12 +33,7 @@ class Router:
 
 
 def forward(data: bytes, router: Router) -> Verdict:
-    if Carried.format_of(data) is not carried.Format.OASIS:
-        return Verdict(None)
-    try:
-        return _forward(Carried.unpack(data), router)
-    except MalformedError as error:
-        return Verdict(error.reason)
+    return Carried.judge(data, carried.Format.OASIS, lambda packet: _forward(packet, router))
 
 
 def _forward(packet: Carried, router: Router) -> Verdict:
