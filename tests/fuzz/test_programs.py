@@ -134,6 +134,8 @@ def test_meadcast(make_lab, pytestconfig):
     def predict(packet, _):
         verdict = meadcast.forward(packet, models.MEADCAST)
         ways = [spec.destination_of(copy) for copy in verdict.packets]
+        if any(to in ip_network(IPV6.prefix("tunnel")) for to in ways):  # this bed has none
+            raise NotModelledError
         hosts = ["s" if str(to) == IPV6.sender else models.route(to).neighbour for to in ways]
         return Verdict(verdict.outcome, list(zip(hosts, verdict.packets, strict=True)))
 
