@@ -11,6 +11,7 @@ log = logging.getLogger("fancastd")
 
 FORMAT = 1
 COST_FACTOR = 20  # describing a large table takes a twentieth of the agent's time at most
+CREDIT = 2.0  # seconds of that share which are saved up, so a small table is written at once
 
 
 class Records:
@@ -40,11 +41,12 @@ class Records:
         self._dirty = now < self._quiet_until and not at_once
         if self._dirty:
             return
-        start = time.monotonic()
+        start = time.thread_time()
         described, messages = self._control.describe(now), self._control.domain.tally.rows()
         if described != self.described:
             self._state.write("groups", {"format": FORMAT, **described})
         if messages != self.messages:
             self._state.write("messages", {"time": now, "messages": messages})
         self.described, self.messages = described, messages
-        self._quiet_until = now + COST_FACTOR * (time.monotonic() - start)
+        cost = COST_FACTOR * (time.thread_time() - start)
+        self._quiet_until = max(self._quiet_until, now - CREDIT) + cost
