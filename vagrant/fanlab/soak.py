@@ -34,6 +34,7 @@ _RING = (("r0", "r1"), ("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r0"))
 _STREAMS = {"s": (["e1"], ["e2", "e3", "e4"]), "e1": (["s"], ["e3", "e4"])}  # who stays, who churns
 _HASH, _TRIE = 1, 11  # the kinds of map that hold state. The others are arrays and caches
 _SETTLING = 15.0
+_LIFETIME = 30  # of a source-multicast session, which a restart leaves to expire
 
 
 class Footprint(NamedTuple):
@@ -51,6 +52,7 @@ class Report(NamedTuple):
     doubled: int
     damaged: int
     growth: Footprint
+    late_memory_kib: int  # the part of its growth that came in the second half
 
     def is_clean(self) -> bool:
         """Memory is left to the reader: an allocator may take a page or two at any time."""
@@ -77,18 +79,27 @@ class Soak:
                 for stream in self._streams:
                     flows.enter_context(stream.flowing(RATE, seconds + 600))
                 self._round()  # whatever is made once is made by now
-                before, deadline = self._at_rest(None), time.monotonic() + seconds
-                while time.monotonic() < deadline and not stop.is_set():
-                    self._round()
+                before = self._at_rest(None)
+                self._rounds(seconds / 2, stop)
+                halfway = footprint(self._lab)
+                self._rounds(seconds / 2, stop)
                 after = self._at_rest(before)
             for stream in self._streams:
                 stream.accounts()
                 for member in stream.members.values():
                     self._settle_up(stream, member, range(stream.first, len(stream.sent_at)))
-        counts = {name: self._tally[name] for name in Report._fields[3:-1]}
+        counts = {name: self._tally[name] for name in Report._fields[3:-2]}
         growth = Footprint(*(b - a for a, b in zip(before, after, strict=True)))
         sent = sum(len(stream.sent_at) for stream in self._streams)
-        return Report(self._kind, sent, dict(self._events), **counts, growth=growth)
+        late = after.memory_kib - halfway.memory_kib
+        return Report(
+            self._kind, sent, dict(self._events), **counts, growth=growth, late_memory_kib=late
+        )
+
+    def _rounds(self, seconds: float, stop: threading.Event) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and not stop.is_set():
+            self._round()
 
     def _round(self) -> None:
         """Members come, sit through a restart and a flap, and go."""
@@ -147,7 +158,7 @@ class Soak:
             return len(seen) > 7 and len({each[1:] for each in seen[-7:]}) == 1
 
         with contextlib.suppress(FancastError):  # the report shows it
-            wait_until(is_still, "rest", _SETTLING)
+            wait_until(is_still, "rest", _SETTLING + _LIFETIME * bool(baseline))
         return seen[-1]
 
 
@@ -174,7 +185,8 @@ def run(
     kinds: list[str], datapath: str, seconds: float, seed: int, progress: Callable[[str], None]
 ) -> list[Report]:
     ring, stop = read_topology(shipped("ring")), threading.Event()
-    more = {"hosts": [*ring.hosts, "e4"], "links": [*ring.links, ["r3", "e4"]]}
+    more: dict[str, object] = {"hosts": [*ring.hosts, "e4"], "links": [*ring.links, ["r3", "e4"]]}
+    more["agent"] = {"source_multicast": {"lifetime": _LIFETIME}}
     with contextlib.ExitStack() as stack:
         soaks = []
         for number, kind in enumerate(kinds):
@@ -195,6 +207,8 @@ def run(
 def render(reports: list[Report]) -> str:
     events = ("joins", "flaps", "restarts")
     heading = ("PROTOCOL", "SENT", *map(str.upper, events), "LOST IN WINDOWS", "LOST", "DOUBLED")
-    heading += ("DAMAGED", "+KIB", "+ENTRIES", "+DESCRIPTORS")
-    rows = [(*r[:2], *(r.events[name] for name in events), *r[3:7], *r.growth) for r in reports]
-    return table(heading, rows, "<" + ">" * 11)
+    heading += ("DAMAGED", "+KIB", "+ENTRIES", "+DESCRIPTORS", "LATE +KIB")
+    rows = [
+        (*r[:2], *(r.events[name] for name in events), *r[3:7], *r.growth, r[-1]) for r in reports
+    ]
+    return table(heading, rows, "<" + ">" * 12)

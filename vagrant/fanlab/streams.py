@@ -208,7 +208,11 @@ class Listed(Stream):
 
     def _admit(self, member: Member) -> None:
         self.sender.add(*member.endpoint)
-        member.held.callback(lambda: self._is_ending or self.sender.remove(*member.endpoint))
+        member.held.callback(self._dismiss, member)
+
+    def _dismiss(self, member: Member) -> None:
+        if not self._is_ending:
+            self.sender.remove(*member.endpoint)
 
     def _transmit(self, datagram: bytes) -> None:
         self.sender.send(datagram)
