@@ -14,7 +14,8 @@ from fanlab.topology import read_topology, shipped
 from fanlab.waiting import wait_until
 
 RATE = 500
-_CUTS = (("r0", "r1"), ("r1", "r2"))  # at the source's router, and further on
+# At the source's router, further on, and on the ring's other side, where CCSM's root may be.
+_CUTS = (("r0", "r1"), ("r1", "r2"), ("r0", "r4"))
 _MEMBERS = ("e1", "e2", "e3")
 _WHOLE_FOR = RATE // 2  # datagrams in a row that show a stream to be back
 _PATIENCE = 30.0
