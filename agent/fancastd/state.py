@@ -27,7 +27,7 @@ from fancast import sockets
 from fancast.errors import FancastError
 from fancastd.counters import Counter, read_counters
 from fancastd.kernel.bpffs import BpfFileSystem
-from fancastd.kernel.files import write_atomically
+from fancastd.kernel.files import kept_path, write_atomically
 from fancastd.kernel.image import Image
 from fancastd.kernel.objects import Objects
 
@@ -135,7 +135,7 @@ class State:
                 shutil.rmtree(pins)
 
     def write(self, name: str, document: dict[str, Any]) -> None:
-        write_atomically(self.directory / f"{name}.json", json.dumps(document))
+        write_atomically(kept_path(self.directory, f"{name}.json"), json.dumps(document))
 
     def read(self, name: str) -> dict[str, Any]:
         try:
