@@ -83,14 +83,15 @@ def test_each_copy_of_a_burst_arrives_or_shows_as_a_drivers_drop(make_bed):
     packet = data([spec.router(ROUTER), *(spec.receiver(*each) for each in receivers)])
     bed.check(packet, "replicated", [plain(*each) for each in receivers])
     bed.captures["a"].clear()
-    with routers.held_back(bed.lab, "r", "to-s"):
-        for _ in range(10):  # 400 copies at once, for a ring of 256
-            bed.captures["s"].socket.send(bed.frame(packet))
 
     def dropped():
         return scrape(bed.lab)["fancast_interface_drops_total", ("interface", "to-a")]
 
-    wait_until(lambda: len(bed.captures["a"].read()) + dropped() == 400, "every copy's fate")
+    before = dropped()  # the kernel's own packets, sent while the link came up
+    with routers.held_back(bed.lab, "r", "to-s"):
+        for _ in range(10):  # 400 copies at once, for a ring of 256
+            bed.captures["s"].socket.send(bed.frame(packet))
+    wait_until(lambda: len(bed.captures["a"].read()) + dropped() - before == 400, "each one's fate")
     with bed.lab.inside("r"):
         assert commands.report("fancastd", "show")["interfaces"][1]["dropped"] == dropped()
 

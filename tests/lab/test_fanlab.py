@@ -138,7 +138,9 @@ def test_an_interrupt_leaves_nothing_behind(name, number, moment):
     ) as process:
         wait_until(Path(moment.format(name)).exists, "the lab to be half up")
         os.killpg(process.pid, number)
-        assert (process.stderr.read(), process.wait(30)) == ("fanlab: interrupted\n", 1)
+        *progress, last = process.stderr
+        assert (last, process.wait(30)) == ("fanlab: interrupted\n", 1)
+    assert all(line.startswith("fanlab: ") for line in progress)
 
 
 @pytest.mark.parametrize("bad", ["../x", "a.b", "-a", "a b", ""])

@@ -9,7 +9,7 @@ from fanlab.waiting import wait_until
 from support import commands, multicast, ospec, routers
 from support.capture import Capture
 from support.metrics import scrape
-from support.multicast import GROUPS, SSM_GROUPS
+from support.multicast import GROUPS, SSM_GROUPS, mft
 from support.topologies import random_topology
 
 pytestmark = pytest.mark.kernel
@@ -20,11 +20,6 @@ OASIS = {"protocol": "oasis"}
 @pytest.fixture(scope="module")
 def lab(make_module_lab, datapath):
     return make_module_lab("multicast", datapath, **OASIS)
-
-
-def mft(lab, router, group):
-    neighbours = multicast.status(lab, router)["oasis"]["neighbours"]
-    return [neighbour["prefix"] for neighbour in neighbours if group in neighbour["groups"]]
 
 
 def test_any_host_sends_and_listens_across_a_plain_router_and_a_proxy(

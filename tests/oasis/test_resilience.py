@@ -31,8 +31,9 @@ RING_PEERS = [
 ]
 
 
-def streaming(lab, hosts, group):
+def streaming(lab, hosts, group, relays=()):
     listeners, source = hosts.listen(lab, ["e"], group), hosts.source(lab, "s", group)
+    wait_until(lambda: all(multicast.mft(lab, r, group) for r in relays), "the relays' MFTs")
     source.reach(*listeners)
     return source, listeners
 
@@ -44,7 +45,7 @@ def use_relays(lab, weights, **more):
 
 def test_relays_share_the_load_by_weights_that_change_while_sending(make_lab, hosts):
     lab = make_lab(datapath="tc", **DIAMOND)
-    source, listeners = streaming(lab, hosts, GROUPS[6])
+    source, listeners = streaming(lab, hosts, GROUPS[6], RELAYS)
     taps = [Capture(lab, relay, "to-a", lambda p: p[6] == 43 and p[45] & 1) for relay in RELAYS]
 
     def shares():
@@ -78,7 +79,7 @@ def test_a_relays_path_is_cut_and_redundancy_loses_nothing(make_lab, datapath, h
     agent = {"domain": {"hello_interval": 60}, "oasis": {"peers": peers}}
     lab = make_lab(datapath=datapath, agent=agent, **DIAMOND)
     use_relays(lab, dict.fromkeys(RELAYS, 1), redundancy=2)
-    source, listeners = streaming(lab, hosts, GROUPS[version])
+    source, listeners = streaming(lab, hosts, GROUPS[version], ["a", *RELAYS])
     with source.flowing(listeners, sizes=(200, 1316, 7, 3000)):
         source.wait_for_more()
         loss.lose_everything(lab, "a", "to-p")

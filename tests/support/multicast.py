@@ -168,6 +168,11 @@ def groups(lab, router, group):
     return {k["interface"]: g for k in links for g in k["groups"] if g["group"] == group}
 
 
+def mft(lab, router, group):
+    neighbours = status(lab, router)["oasis"]["neighbours"]
+    return [neighbour["prefix"] for neighbour in neighbours if group in neighbour["groups"]]
+
+
 def registered(lab, router, group):
     """The routers that have registered here for a group, by the source that they named."""
     names = {str(lab.ip(node, v)): node for node in lab.nodes for v in (4, 6)} | {"*": "*"}
