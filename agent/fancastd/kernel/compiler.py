@@ -47,8 +47,9 @@ def compile_image(main: Path | None = None) -> Image:
     with contextlib.ExitStack() as stack:
         cached = CACHE / f"{name}.json"
         with contextlib.suppress(OSError, ValueError):  # the cache only saves time
-            CACHE.mkdir(mode=0o700, exist_ok=True)
-            fcntl.flock(stack.enter_context((CACHE / "lock").open("w")), fcntl.LOCK_EX)
+            if not cached.exists():  # someone may be compiling it
+                CACHE.mkdir(mode=0o700, exist_ok=True)
+                fcntl.flock(stack.enter_context((CACHE / "lock").open("w")), fcntl.LOCK_EX)
             return Image.from_dict(json.loads(cached.read_text()))
         image = _run_bcc(text, name)
         with contextlib.suppress(OSError):
