@@ -80,6 +80,22 @@ static __always_inline bool tc_prepare(struct trip *trip)
 	return true;
 }
 
+static __always_inline bool store_marked(struct __sk_buff *skb, const struct list *list,
+					 const struct copy *copy, u32 len)
+{
+	long failed = 0;
+
+	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
+		u64 keep = -(copy->patch.marks.word[i / 64] >> ((i ^ 7) % 64) & 1);
+		__be64 shown[2] = { list->addresses[i].half[0] & keep,
+				    list->addresses[i].half[1] & keep };
+
+		failed |= bpf_skb_store_bytes(skb, READ_ONCE(list->cursor) + i * len,
+					      (u8 *)shown + sizeof(shown) - len, len, 0);
+	}
+	return !failed;
+}
+
 /* Writes the addresses that a copy marks, and zeroes in place of the others. */
 int tc_hide_unmarked(struct __sk_buff *skb)
 {
@@ -94,18 +110,9 @@ int tc_hide_unmarked(struct __sk_buff *skb)
 	if (copy->kind == KIND_TUNNEL)
 		list->cursor += ip_header_len(list->ipv4);
 
-	for (u64 i = 0; i < MAX_ENTRIES && i < READ_ONCE(list->count); i++) {
-		u64 keep = -(copy->patch.marks.word[i / 64] >> ((i ^ 7) % 64) & 1);
-		__be64 shown[2] = { list->addresses[i].half[0] & keep,
-				    list->addresses[i].half[1] & keep };
-		u32 offset = READ_ONCE(list->cursor);
-
-		if (READ_ONCE(list->ipv4) ?
-			    bpf_skb_store_bytes(skb, offset + i * 4, (u8 *)shown + 12, 4, 0) :
-			    bpf_skb_store_bytes(skb, offset + i * 16, shown, 16, 0))
-			return false;
-	}
-	return true;
+	/* A loop for each version costs the verifier far less than a branch in each round. */
+	return READ_ONCE(list->ipv4) ? store_marked(skb, list, copy, 4) :
+				       store_marked(skb, list, copy, 16);
 }
 
 /* Makes the frame the argument. It is apart from tc_send() to keep the stack short. */

@@ -335,6 +335,22 @@ TC_SUBPROGRAM(oasis_add_copy)
 XDP_SUBPROGRAM(oasis_add_copy)
 
 /* Gives every target its copy, or the reason why it has none. False if there are too many. */
+/* Finds the way to the target at the cursor, or plans the copy that says why there is none. */
+static __always_inline int oasis_find_way(struct hook hook)
+{
+	enum fate fate = call_on_hook(oasis_aim, hook);
+	struct trip trip;
+
+	if ((fate == COPY_DETOURED || fate == COPY_DEAD_END) && call_on_hook(oasis_detour, hook))
+		return 0;
+	if (fate != COPY_FORWARDED && fate != COPY_DETOURED && trip_resume(&trip, hook))
+		plan_fate(trip.plan, plan_add(trip.plan, KIND_HEADED, &trip.plan->router, 0), fate);
+	return 0;
+}
+
+TC_SUBPROGRAM(oasis_find_way)
+XDP_SUBPROGRAM(oasis_find_way)
+
 static __always_inline int oasis_route(struct hook hook)
 {
 	struct oasis_work *work = current_oasis_work();
@@ -344,16 +360,8 @@ static __always_inline int oasis_route(struct hook hook)
 		return false;
 	work->pool_used = work->cursor = 0;
 	for (int i = 0; i < OASIS_MAX_TARGETS && READ_ONCE(work->cursor) < READ_ONCE(work->count);
-	     i++, work->cursor++) {
-		enum fate fate = call_on_hook(oasis_aim, hook);
-
-		if ((fate == COPY_DETOURED || fate == COPY_DEAD_END) &&
-		    call_on_hook(oasis_detour, hook))
-			continue;
-		if (fate != COPY_FORWARDED && fate != COPY_DETOURED)
-			plan_fate(trip.plan,
-				  plan_add(trip.plan, KIND_HEADED, &trip.plan->router, 0), fate);
-	}
+	     i++, work->cursor++)
+		call_on_hook(oasis_find_way, hook);
 	work->cursor = 0;
 	for (int i = 0; i < OASIS_MAX_TARGETS && READ_ONCE(work->cursor) < READ_ONCE(work->count);
 	     i++, work->cursor++)
