@@ -12,7 +12,7 @@ import pytest
 
 from fancastd.kernel import compiler, hooks
 from fancastd.kernel.netlink import Netlink
-from fanlab import netns
+from fanlab import bench, netns
 from fanlab.bench.tools import Bare
 from support import commands, routers
 from support.packets import GOOD, GOOD_COPIES, PARAMETER_PROBLEM
@@ -90,9 +90,15 @@ def test_it_compiles_with_no_cache_and_no_kernel_headers(monkeypatch, tmp_path):
     image = compiler.compile_image()
     assert {"fancast_tc", "fancast_xdp", "tc_meadcast", "xdp_meadcast"} <= set(image.programs)
 
+
+def test_a_damaged_cache_is_compiled_anew(monkeypatch, tmp_path):
+    monkeypatch.setattr(compiler, "CACHE", tmp_path / "cache")
+    small = Path(bench.__file__).with_name("bare.c")
+    image = compiler.compile_image(small)
     (cached,) = compiler.CACHE.glob("*.json")
     cached.write_text("{damaged")
-    assert compiler.compile_image().programs.keys() == image.programs.keys()
+    assert compiler.compile_image(small) == image
+    assert json.loads(cached.read_text())
 
 
 def test_a_second_agent_and_a_detach_are_refused_while_one_runs(make_lab):
