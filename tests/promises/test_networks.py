@@ -70,8 +70,8 @@ def test_membership_outlasts_a_late_report_and_the_querier(make_net, datapath):
         hosts=["s", "e"],
         links=[["s", "r0"], ["r0", "q"], ["r0", "r"], ["q", "r", "e"]],
         agent={
-            "edge": {"query_interval": 1, "response_interval": 0.3, "robustness": 3},
-            "domain": {"hello_interval": 0.3},
+            "edge": {"query_interval": 1, "response_interval": 0.3, "robustness": 5},
+            "domain": {"hello_interval": 1},
         },
     )
     lab = net.lab
@@ -87,7 +87,7 @@ def test_membership_outlasts_a_late_report_and_the_querier(make_net, datapath):
         wait_until(lambda: queries() > before, "a query that goes unanswered")
         net.wait_for_more(80)
         routers.run_tc(lab, "e", "qdisc del dev lan4 clsact")
-        wait_until(lambda: queries() > before + 3, "more queries")
+        wait_until(lambda: queries() > before + 5, "more queries")
     net.check()
 
     def roles(router):
@@ -100,7 +100,7 @@ def test_membership_outlasts_a_late_report_and_the_querier(make_net, datapath):
     net.settle()
     with net.flowing():
         before = queries()
-        wait_until(lambda: queries() > before + 3, "longer than a membership lasts unrenewed")
+        wait_until(lambda: queries() > before + 5, "longer than a membership lasts unrenewed")
     net.check()
 
 

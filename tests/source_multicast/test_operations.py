@@ -253,11 +253,15 @@ def test_a_senders_copies_are_limited(make_lab, datapath):
     small, large = (bed.as_acr(IPV6.at("c", *range(1, 1 + count))) for count in (32, 200))
     routers.reconfigure(bed.agent, limits={"copies_per_second": 128})
     for identifier in (large, small) * 10:
-        bed.inject(sspec.in_core(FAR_SENDER, identifier, [1], b"x", tag=99), host="a")
-    assert routers.counts(bed.lab, "r", "packets")["rate_limited"] > 0
-    copies = routers.counts(bed.lab, "r", "copies")
-    assert copies["rate_limited"] > 0
-    assert 128 <= copies["unicast"] < 2320
+        packet = sspec.in_core(FAR_SENDER, identifier, [1], b"x", tag=99)
+        bed.captures["a"].socket.send(bed.frame(packet, "a"))
+
+    def counts(what):
+        return routers.counts(bed.lab, "r", what)
+
+    wait_until(lambda: counts("packets")["rate_limited"], "a packet over the limit")
+    wait_until(lambda: counts("copies")["rate_limited"], "a lap over the limit")
+    assert 128 <= counts("copies")["unicast"] < 2320
 
 
 def test_show_and_metrics(make_lab):
