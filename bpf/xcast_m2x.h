@@ -183,23 +183,6 @@ int tc_m2x_send_list(struct __sk_buff *skb)
 	return PROCEED;
 }
 
-static __always_inline bool m2x_has_more(const struct m2x *m2x)
-{
-	return READ_ONCE(m2x->done) < READ_ONCE(m2x->registered.count);
-}
-
-int tc_m2x_send_chunk(struct __sk_buff *skb)
-{
-	struct m2x *m2x = current_m2x();
-	enum outcome outcome = PROCEED;
-
-	if (!m2x)
-		return OUTCOME_INTERNAL_ERROR;
-	for (int i = 0; i < CHUNK && !outcome && m2x_has_more(m2x); i++)
-		outcome = call_subprogram(tc_m2x_send_list, skb);
-	return outcome;
-}
-
 /* Sends `pkt->inner`, with which the frame ends, to the routers of m2x_begin(). */
 static __always_inline enum outcome m2x_send(struct __sk_buff *skb, const struct packet *pkt)
 {
@@ -217,9 +200,12 @@ static __always_inline enum outcome m2x_send(struct __sk_buff *skb, const struct
 		m2x->per_packet = 1; /* X2U, so no list need fit */
 
 	m2x->done = 0;
-	for (int i = 0; i < XCAST_MAX_REGISTERED / CHUNK && m2x_has_more(m2x); i++) {
-		enum outcome outcome = call_subprogram(tc_m2x_send_chunk, skb);
+	for (int i = 0; i < XCAST_MAX_REGISTERED; i++) {
+		enum outcome outcome;
 
+		if (READ_ONCE(m2x->done) >= READ_ONCE(m2x->registered.count))
+			break;
+		outcome = call_subprogram(tc_m2x_send_list, skb);
 		if (outcome)
 			return outcome;
 	}
