@@ -107,7 +107,12 @@ class Rig:
         )
 
     def measure(self, rounds: int, seconds: float, cores: int = 1) -> dict[str, float]:
-        """Each method's best nanoseconds per copy. Rounds interleave, so noise hits all."""
+        """Each method's best nanoseconds per copy."""
+        costs = self.rounds(rounds, seconds, cores)
+        return {name: min(each[name] for each in costs) for name in self.methods}
+
+    def rounds(self, count: int, seconds: float, cores: int = 1) -> list[dict[str, float]]:
+        """Nanoseconds per copy. The methods take turns, so noise hits all."""
         switch = self.lab.switch
         wait_until(lambda: " state LOWERLAYERDOWN " not in netns.ip(switch, ["link"]), "the links")
         cpus = sorted(os.sched_getaffinity(0))[-cores:]
@@ -123,8 +128,7 @@ class Rig:
 
             for name in self.methods:  # fills the caches, and has the agent build its device map
                 cost(name, 0.1 * PATIENCE)
-            costs = [[cost(name, seconds) for name in self.methods] for _ in range(rounds)]
-        return dict(zip(self.methods, map(min, zip(*costs, strict=True)), strict=True))
+            return [{name: cost(name, seconds) for name in self.methods} for _ in range(count)]
 
     def spreads(self, packets: int) -> dict[str, float]:
         """The median nanoseconds from a packet's first copy at the sink to its last."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import statistics
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ SIZES = (64, 256, 512, 1024, 1316)
 GROUPS = (1, 100, 10_000)
 RECEIVERS, SIZE = 32, 512  # while another thing varies
 TIMED_PACKETS = 101
+SHORT_ROUNDS, SHORT_SECONDS = 30, 0.01  # in place of each usual round
 
 
 class Table(NamedTuple):
@@ -60,23 +62,21 @@ class Sweep:
             yield Table("Cores", "times one core", {2: {n: one[n] / two[n] for n in one}})
 
     def bystanders(self) -> Iterator[Table]:
+        """Best rounds differ by more than these do, so it takes the median of many short ones."""
         self._progress("traffic that is not ours")
         with open_rig(1, SIZE) as rig:
             methods.add_bystanders(rig)
-            costs = rig.measure(3 * self._timing[0], self._timing[1])
+            rounds = rig.rounds(SHORT_ROUNDS * self._timing[0], SHORT_SECONDS)
+
+        def extra(name: str, end: str) -> float:
+            return 100 * (statistics.median(r[name + end] / r["plain" + end] for r in rounds) - 1)
+
         names = [f"{kind}-{hook}" for hook in methods.HOOKS for kind in ("plain", "fancast")]
-        yield Table(
-            "Other traffic, fed",
-            "% more time than with no program",
-            {
-                feed: {
-                    name.replace("plain", "empty"): 100
-                    * (costs[name + end] / costs["plain" + end] - 1)
-                    for name in names
-                }
-                for feed, end in methods.FEEDS.items()
-            },
-        )
+        columns: dict[int | str, dict[str, float]] = {
+            feed: {name.replace("plain", "empty"): extra(name, end) for name in names}
+            for feed, end in methods.FEEDS.items()
+        }
+        yield Table("Other traffic, fed", "% more time than with no program", columns)
 
     def _costs(self, what: str, **shape: int) -> dict[str, float]:
         with self._rig(what, **shape) as rig:
