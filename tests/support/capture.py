@@ -27,10 +27,10 @@ def is_icmp(packet):
 
 
 def is_data(packet):
-    """Not neighbour discovery, IGMP, MLD or a message between agents."""
+    """Not neighbour discovery, IGMP, MLD or a message to or from an agent."""
     protocol, data = upper(packet)
     if protocol == UDP:
-        return data[2:4] != CHANNEL_PORT.to_bytes(2)
+        return CHANNEL_PORT.to_bytes(2) not in (data[:2], data[2:4])
     return protocol != IGMP and not (protocol == ICMPV6 and data[0] >= 128)
 
 
