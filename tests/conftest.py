@@ -35,6 +35,7 @@ _numbers = itertools.count()
 
 
 def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="every promise on TC too")
     parser.addoption("--fuzz-seconds", type=float, help="for each fuzzer, in place of a short run")
     parser.addoption("--fuzz-seed", type=int, default=1)
 
@@ -46,6 +47,20 @@ def pytest_configure(config):
         subprocess.run(["mount", "--make-rslave", "/"], check=True)
         for folder in ("/run/netns", "/run/fanlab", "/run/fancast"):
             subprocess.run(["mount", "--mkdir", "-t", "tmpfs", "tests", folder], check=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    """An XDP lab loads and falls back on TC's programs too. So to keep the usual run short, it
+    repeats the promises on TC alone for one protocol with a sender, and one with an edge."""
+
+    def is_a_repeat(item):
+        case = item.callspec.params if hasattr(item, "callspec") else {}
+        is_on_tc = item.path.parent.name == "promises" and case.get("datapath") == "tc"
+        return is_on_tc and case.get("kind") in set(KINDS) - {"source-multicast", "xcast+"}
+
+    if not config.getoption("all"):
+        config.hook.pytest_deselected(items=list(filter(is_a_repeat, items)))
+        items[:] = itertools.filterfalse(is_a_repeat, items)
 
 
 def pytest_runtest_setup(item):
