@@ -10,7 +10,7 @@ from fancast.command import table
 from fanlab.builder import up
 from fanlab.core import Core
 from fanlab.simulation import SIMULATIONS, survey
-from fanlab.streams import KINDS, Stream, open_stream
+from fanlab.streams import KINDS, Account, Stream, open_stream
 from fanlab.topology import Topology
 from fanlab.traffic import link_bytes
 
@@ -23,6 +23,7 @@ class Row(NamedTuple):
     exact: int  # those that got every datagram once, intact and in order
     saved: float  # with the control traffic of that time counted against it
     simulated: float | None
+    faults: dict[str, int]  # datagrams lost, doubled, reordered and damaged, at all receivers
 
 
 def measure(
@@ -49,7 +50,8 @@ def measure(
         with open_stream(lab, "unicast", source, receivers) as stream:
             alone = _load(stream, datagrams, size)
     exact = len(receivers) - len(faults)
-    return Row(kind, seconds, megabytes, len(receivers), exact, 1 - ours / alone, simulated)
+    sums = dict(zip(Account._fields, map(sum, zip(*faults.values(), strict=True)), strict=False))
+    return Row(kind, seconds, megabytes, len(receivers), exact, 1 - ours / alone, simulated, sums)
 
 
 def _with_one_site_that_sends(topology: Topology, source: str) -> Topology:

@@ -192,7 +192,9 @@ class Unicast(Stream):
 class Listed(Stream):
     def __init__(self, lab: Lab, source: str, version: int, protocol: str, **options: Any) -> None:
         super().__init__(lab, source, version)
-        options.setdefault("discovery_timeout", 0.5 * PATIENCE)
+        # One operation wakes every ACR, and in a large lab the SCR then waits seconds for a CPU.
+        factor = stretch(lab.blueprint.topology) if protocol == "source-multicast" else 1
+        options.setdefault("discovery_timeout", 0.5 * max(PATIENCE, factor))
         with lab.inside(source):
             self.sender = self.enter_context(fancast.Sender(protocol, **options))
         self._is_ending = False

@@ -107,8 +107,8 @@ def _measure(args: argparse.Namespace) -> None:
             for kind in args.protocol or options.KINDS
         ]
     options.report(args, rows, savings.render)
-    if any(row.exact < row.receivers for row in rows):
-        raise FancastError("some receivers did not get the stream exactly")
+    if faults := {row.protocol: row.faults for row in rows if row.faults}:
+        raise FancastError(f"some receivers did not get the stream exactly: {faults}")
 
 
 def _reproduce(args: argparse.Namespace) -> None:
