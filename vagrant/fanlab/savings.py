@@ -67,6 +67,7 @@ def _load(stream: Stream, datagrams: int, size: int) -> int:
     before = link_bytes(stream.lab, stream.lab.blueprint)
     for _ in range(datagrams):
         stream.send(1, size)
+    stream.accounts()  # or datagrams that are still on their way would count as saved
     return sum(link_bytes(stream.lab, stream.lab.blueprint)) - sum(before)
 
 
