@@ -218,9 +218,10 @@ def test_an_interface_that_is_renamed_or_made_anew_is_served_with_no_restart(net
 
 
 def test_other_programs_work_beside_ours_whichever_came_first(net):
-    """Last, since they stay. They count and drop unicast datagrams that fill a frame."""
+    """Last, since they stay. They count and drop unicast datagrams of one size."""
     lab, agent = net.lab, net.lab.agent("r1")
-    with contextlib.closing(Bare(payload_len=1452)) as other:
+    size = 1451  # one more would be that of an agent's probe
+    with contextlib.closing(Bare(size)) as other:
 
         def both_work():
             net.settle()
@@ -228,7 +229,7 @@ def test_other_programs_work_beside_ours_whichever_came_first(net):
             before = other.delivered()
             for source, to in (("s", "e3"), ("e4", "s")):
                 with lab.inside(source), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
-                    sock.sendto(bytes(1452), (str(lab.address(to)), 9))
+                    sock.sendto(bytes(size), (str(lab.address(to)), 9))
             wait_until(lambda: other.delivered() == before + 2, "the other programs' counts")
 
         with lab.inside("r1"):

@@ -22,7 +22,7 @@ def move(lab, host, beside, router):
             lab.nodes[router]["interfaces"][lan][f"ipv{version}"],
         )
         lab.nodes[host][f"ipv{version}"] = str(address)
-        commands += [f"address add {address}/{length} dev {interface}"]
+        commands += [f"address add {address}/{length} dev {interface}" + " nodad" * (version == 6)]
         commands += [
             f"route replace {ip_address(gateway).__class__(0)}/0 via {gateway} dev {interface}"
         ]
@@ -31,3 +31,4 @@ def move(lab, host, beside, router):
         lab, host, f"link set dev {interface} down", f"link set dev {interface} up", *commands
     )
     wait_until(lambda: interface in netns.with_link_local_address(lab.namespace(host)), "the link")
+    wait_until(lambda: not routers.ip(lab, host, "address show tentative").count("inet6"), "DAD")
