@@ -1,5 +1,7 @@
 """`fanlab measure`: a stream through a real lab, beside unicast and beside the simulator."""
 
+import contextlib
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -7,12 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fancast.command import table
+from fancast.errors import FancastError
 from fanlab.builder import up
 from fanlab.core import Core
 from fanlab.simulation import SIMULATIONS, survey
 from fanlab.streams import KINDS, Account, Stream, open_stream
 from fanlab.topology import Topology
 from fanlab.traffic import link_bytes
+from fanlab.waiting import wait_until
 
 
 class Row(NamedTuple):
@@ -67,7 +71,10 @@ def _load(stream: Stream, datagrams: int, size: int) -> int:
     before = link_bytes(stream.lab, stream.lab.blueprint)
     for _ in range(datagrams):
         stream.send(1, size)
-    stream.accounts()  # or datagrams that are still on their way would count as saved
+        # All links share one queue on each CPU, which the copies of a few datagrams overflow.
+        has_arrived = functools.partial(stream.has_arrived, len(stream.sent_at) - 1)
+        with contextlib.suppress(FancastError):  # the account shows it
+            wait_until(has_arrived, "a datagram", 1)
     return sum(link_bytes(stream.lab, stream.lab.blueprint)) - sum(before)
 
 
