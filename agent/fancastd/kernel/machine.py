@@ -33,9 +33,7 @@ def rp_filter(interface: str) -> int:
 
 def _setting(version: int, interface: str, name: str) -> int:
     try:
-        # Not pathlib, for the reason in files.kept_path().
-        with open(f"/proc/sys/net/ipv{version}/conf/{interface}/{name}") as setting:  # noqa: PTH123
-            return int(setting.read())
+        return int(Path(f"/proc/sys/net/ipv{version}/conf", interface, name).read_text())
     except OSError:
         return 0
 
