@@ -140,7 +140,7 @@ def test_an_interrupt_leaves_nothing_behind(name, number, moment):
         os.killpg(process.pid, number)
         *progress, last = process.stderr
         assert (last, process.wait(30)) == ("fanlab: interrupted\n", 1)
-    assert all(line.startswith("fanlab: ") for line in progress)
+    assert {line.split()[1] for line in progress} <= {"compiling", "wiring", "starting"}
 
 
 @pytest.mark.parametrize("bad", ["../x", "a.b", "-a", "a b", ""])

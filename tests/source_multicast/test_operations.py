@@ -252,6 +252,7 @@ def test_a_senders_copies_are_limited(make_lab, datapath):
     bed = SmBed(make_lab(datapath=datapath, **sbed.fields()), datapath)
     small, large = (bed.as_acr(IPV6.at("c", *range(1, 1 + count))) for count in (32, 200))
     routers.reconfigure(bed.agent, limits={"copies_per_second": 128})
+    before = routers.counts(bed.lab, "r", "packets").total()
     for identifier in (large, small) * 10:
         packet = sspec.in_core(FAR_SENDER, identifier, [1], b"x", tag=99)
         bed.captures["a"].socket.send(bed.frame(packet, "a"))
@@ -259,8 +260,9 @@ def test_a_senders_copies_are_limited(make_lab, datapath):
     def counts(what):
         return routers.counts(bed.lab, "r", what)
 
-    wait_until(lambda: counts("packets")["rate_limited"], "a packet over the limit")
-    wait_until(lambda: counts("copies")["rate_limited"], "a lap over the limit")
+    wait_until(lambda: counts("packets").total() >= before + 20, "every packet")
+    assert counts("packets")["rate_limited"] > 0
+    assert counts("copies")["rate_limited"] > 0
     assert 128 <= counts("copies")["unicast"] < 2320
 
 
