@@ -334,7 +334,6 @@ static __always_inline int oasis_add_copy(struct hook hook)
 TC_SUBPROGRAM(oasis_add_copy)
 XDP_SUBPROGRAM(oasis_add_copy)
 
-/* Gives every target its copy, or the reason why it has none. False if there are too many. */
 /* Finds the way to the target at the cursor, or plans the copy that says why there is none. */
 static __always_inline int oasis_find_way(struct hook hook)
 {
@@ -351,6 +350,7 @@ static __always_inline int oasis_find_way(struct hook hook)
 TC_SUBPROGRAM(oasis_find_way)
 XDP_SUBPROGRAM(oasis_find_way)
 
+/* Gives every target its copy, or the reason why it has none. False if there are too many. */
 static __always_inline int oasis_route(struct hook hook)
 {
 	struct oasis_work *work = current_oasis_work();
