@@ -230,6 +230,43 @@ def test_a_new_tree_is_replaced_if_a_router_falls_silent_before_it_has_its_entri
     assert (core.trees()[0].root, core.deliveries(rid(1))) == (rid(4), {rid(3): 1})
 
 
+@pytest.mark.parametrize("ticks", range(10))
+@pytest.mark.parametrize("router", range(5))
+def test_an_agent_that_dies_at_any_step_of_a_change_costs_no_datagram(router, ticks):
+    core = ring()
+    core.graph.edges[rid(1), rid(2)]["cost"] = 100  # the source's way is now round the ring
+
+    def go_on(count):
+        for _ in range(count):
+            core.tick()
+            assert core.deliveries(rid(1)) == {rid(3): 1}
+
+    go_on(ticks)
+    core.silent = {rid(router)}
+    go_on(60)
+    core.silent = set()
+    go_on(20)
+    (tree,) = core.trees()
+    assert rid(0) in tree.routers()
+    held = {key for table in core.tables.values() for key in table if key.startswith("tree/")}
+    assert held == {f"tree/{tree.mgi}"}
+
+
+def test_old_trees_that_a_silent_source_may_use_end_with_a_router_that_is_expelled():
+    core = ring()
+    old = f"tree/{core.trees()[0].mgi}"
+    core.graph.edges[rid(1), rid(2)]["cost"] = 100
+    core.tick()
+    core.silent = {rid(1)}
+    core.settle(60)
+    assert old in core.tables[rid(3)]
+    core.routing.void(rid(2), core.routing.forests.values())
+    core.routing.topology.forget(rid(2))
+    core.graph.remove_node(rid(2))
+    core.settle()
+    assert old not in core.tables[rid(3)]
+
+
 def test_a_graft_writes_only_its_new_branch():
     core = ring()
     before = {router: outbox.version for router, outbox in core.routing.outboxes.items()}

@@ -30,7 +30,6 @@ class Forest:
     members: dict[tuple[str, str], Counter[str]] = field(default_factory=dict)
     mappings: list[Mapping] = field(default_factory=list)  # oldest first
     active: Mapping | None = None  # the one that the sources use
-    is_void: bool = False  # a router on its trees is expelled, or has never got their entries
 
     def attachments(self) -> Iterator[tuple[str, str, str]]:
         return ((msi, role, asr) for (msi, role), asrs in self.members.items() for asr in asrs)
@@ -89,9 +88,8 @@ class Routing:
     def void(self, router: str, forests: Iterable[Forest]) -> None:
         """Those that cross the router are replaced, when the topology is next looked at."""
         for forest in forests:
-            forest.is_void |= any(
-                router in tree.routers() for m in forest.mappings[-1:] for tree in m.trees
-            )
+            for mapping in forest.mappings:
+                mapping.is_void |= router in mapping.routers()
 
     def poll(self, now: float) -> None:
         if self._switch:
@@ -106,11 +104,9 @@ class Routing:
             outdated = [forest for forest in self.forests.values() if not self._keep(forest)]
             for forest in outdated:
                 self._plant(forest)
-            if outdated:
-                self.rebuilds += len(outdated)
-                self._switch = _Switch(
-                    outdated + (self._switch.forests if self._switch else []), self._versions()
-                )
+            self.rebuilds += len(outdated)
+            if unfinished := [f for f in self.forests.values() if f.mappings != [f.active]]:
+                self._switch = _Switch(unfinished, self._versions())
                 self._go_on(self._switch, now)
 
     def _write(self, router: str, key: str, value: Value) -> None:
@@ -139,19 +135,18 @@ class Routing:
         for attachment in forest.attachments():
             mapping.add(*attachment)
         forest.mappings.append(mapping)
-        forest.is_void = False
         return mapping
 
     def _keep(self, forest: Forest) -> bool:
         """Whether its newest trees can stay. If so, later grafts follow the new topology."""
-        if not forest.mappings or forest.is_void:
+        if not forest.mappings or forest.mappings[-1].is_void:
             return False
         mapping, topology, policy = forest.mappings[-1], self.topology, forest.like.policy
         if any(
             topology.cost(*link, policy) is None for tree in mapping.trees for link in tree.links()
         ):
             return False
-        in_use = {router for tree in mapping.trees for router in (tree.root, *tree.routers())}
+        in_use = mapping.routers() | {tree.root for tree in mapping.trees}
         if not in_use <= topology.reports.keys():
             return False
         if not in_use <= topology.live:  # new trees would cut off those behind a silent router
@@ -178,8 +173,9 @@ class Routing:
 
     def _go_on(self, switch: _Switch, now: float) -> None:
         live = self.topology.live
-        for router in () if switch.has_moved else switch.awaited.keys() - live:
-            self.void(router, switch.forests)
+        if not switch.has_moved and (silent := switch.awaited.keys() - live):
+            for forest in switch.forests:
+                self._abandon(forest, silent)
         switch.awaited = {
             r: v for r, v in switch.awaited.items() if r in live and self.outboxes[r].applied < v
         }
@@ -187,15 +183,32 @@ class Routing:
             return
         if not switch.has_moved:
             for forest in switch.forests:
-                forest.active = forest.mappings[-1]
-                for msi, role in forest.members:
-                    if role == "source":
-                        self._write_ingress(forest, msi)
+                self._move(forest)
             switch.has_moved, switch.awaited = True, self._versions()
         elif switch.ends is None:
             switch.ends = now + DRAIN
         elif switch.ends <= now:
             for forest in switch.forests:
-                while len(forest.mappings) > 1:
-                    forest.mappings.pop(0).clear()
+                self._retire(forest)
             self._switch = None
+
+    def _abandon(self, forest: Forest, silent: set[str]) -> None:
+        """Trees that lack a router's entries would lose what the old ones may still deliver."""
+        newest = forest.mappings[-1] if forest.mappings else None
+        if newest and newest is not forest.active and silent & newest.routers():
+            forest.mappings.pop().clear()
+
+    def _move(self, forest: Forest) -> None:
+        forest.active = forest.mappings[-1] if forest.mappings else None
+        for msi, role in forest.members:
+            if role == "source":
+                self._write_ingress(forest, msi)
+
+    def _retire(self, forest: Forest) -> None:
+        """A silent router may not have moved its sources, so the trees that reach them stay."""
+        sources = [each for each in forest.attachments() if each[1] == "source"]
+        unmoved = [each for each in sources if each[2] not in self.topology.live]
+        for mapping in forest.mappings[:-1]:
+            if mapping.is_void or not any(mapping.serves(*each) for each in unmoved):
+                forest.mappings.remove(mapping)
+                mapping.clear()

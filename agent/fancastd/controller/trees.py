@@ -66,10 +66,14 @@ class Mapping:
     def __init__(self, trees: list[Tree], write: Write) -> None:
         self.trees = trees
         self.stranded: Counter[str] = Counter()  # the ASRs that no tree reaches
+        self.is_void = False  # a router that knows its MGIs has been expelled
         self._write = write
         self._receivers: dict[tuple[str, str], Tree | None] = {}  # by MSI and ASR
         self._sources: dict[tuple[str, str], list[Tree]] = {}
         self._served: Counter[tuple[str, Tree]] = Counter()
+
+    def routers(self) -> set[str]:
+        return {router for tree in self.trees for router in tree.routers()}
 
     def add(self, msi: str, role: str, asr: str) -> None:
         reached = [tree for tree in self.trees if asr in tree.spt.parents]
