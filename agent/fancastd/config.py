@@ -46,7 +46,7 @@ class Metrics(Section):
     @classmethod
     def _is_endpoint(cls, listen: str) -> str:
         parse_endpoint(listen)
-        return listen
+        return listen.strip()
 
     @property
     def endpoint(self) -> Endpoint | None:

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -20,6 +20,19 @@ MAX_PREFIXES = 8192  # a quarter of a map: two lists share one, and a reload add
 
 class Section(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @pydantic.field_validator("*", mode="before")
+    @classmethod
+    def _trim_choices(cls, value: object, info: pydantic.ValidationInfo) -> object:
+        """Spaces round one of a set of words are stray. Round a file's name they may not be."""
+        kind = cls.model_fields[str(info.field_name)].annotation
+        if Literal not in map(get_origin, (kind, *get_args(kind))):
+            return value
+        return list(map(_trimmed, value)) if isinstance(value, list) else _trimmed(value)
+
+
+def _trimmed(value: object) -> object:
+    return value.strip() if isinstance(value, str) else value
 
 
 S = TypeVar("S", bound=Section)

@@ -217,6 +217,22 @@ def test_the_commands_take_a_token_from_a_flag_a_file_or_the_environment(mmc, tm
     )
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("mmc = []", "unknown key 'mmc'"),
+        ("mmcs = []", "give at least one [[mmcs]] table"),
+        ("[[mmcs]]\nurls = ['http://[::1]']", "needs urls and a credential_file"),
+        ("[[mmcs]]\nurls = 'http://[::1]'", "urls must be a list"),
+        ("[[mmcs]]\nurls = ['http://[::1]']\ncredential_file = ' '", "credential_file is empty"),
+    ],
+)
+def test_a_bad_file_of_mmcs_is_refused_with_its_cause(tmp_path, text, message):
+    (tmp_path / "ccsm.toml").write_text(text)
+    with pytest.raises(InputError, match=re.escape(message)):
+        ccsm.Client(tmp_path / "ccsm.toml")
+
+
 def test_a_registration_survives_kill_9_and_no_secret_is_kept_or_shown(tmp_path):
     with contextlib.closing(Controller(tmp_path)) as mmc:
         owner = Owner(mmc)

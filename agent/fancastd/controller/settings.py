@@ -17,7 +17,7 @@ from fancastd.schema import Section
 
 def _endpoint(text: str) -> str:
     parse_endpoint(text)
-    return text
+    return text.strip()
 
 
 def _url(text: str) -> str:

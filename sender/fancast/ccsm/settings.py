@@ -47,6 +47,8 @@ def _connect(path: Path, entry: Any) -> Connection:
             raise InputError(f"{path}: unknown key {key!r}: the keys here are {', '.join(_KEYS)}")
         if not isinstance(value, _KEYS[key]):
             raise InputError(f"{path}: {key} must be {'a list' if key == 'urls' else 'in quotes'}")
+        if key != "urls" and not value.strip():
+            raise InputError(f"{path}: {key} is empty: name a file")
     if not isinstance(entry, dict) or not entry.get("urls") or "credential_file" not in entry:
         raise InputError(f"{path}: each of the mmcs needs urls and a credential_file")
     credential = read_secret(str(path.parent / entry["credential_file"].strip()))
