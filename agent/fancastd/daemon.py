@@ -24,6 +24,7 @@ from fancastd.kernel.compiler import compile_image
 from fancastd.kernel.image import Image
 from fancastd.kernel.monitor import Change, Monitor
 from fancastd.kernel.netlink import Netlink
+from fancastd.memory import Sweeper
 from fancastd.metrics import RouterCollector
 from fancastd.policy import programs
 from fancastd.records import Records
@@ -61,6 +62,7 @@ class Daemon:
         self._path = path
         self._config = config
         self._state = state
+        self._sweeper = Sweeper()
         self._status: dict[str, Any] = {}
         self._generation: Generation | None = None
         self._control_state: dict[str, Any] = {}
@@ -119,6 +121,7 @@ class Daemon:
                 return
             change = self._monitor.drain()
             if recheck_at <= time.monotonic():
+                self._sweeper.sweep(time.monotonic())
                 self._router.refresh_neighbours()
                 recheck_at = time.monotonic() + RECHECK_INTERVAL
                 change |= Change.PORTS

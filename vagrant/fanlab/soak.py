@@ -8,20 +8,18 @@ import contextlib
 import itertools
 import os
 import random
-import re
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent import futures
-from pathlib import Path
 from typing import NamedTuple
 
 from fancast.command import table
 from fancast.errors import FancastError
-from fancastd.kernel.maps import Map
 from fanlab import frr, links
 from fanlab.builder import up
+from fanlab.footprint import Census, Footprint, take_census
 from fanlab.lab import Lab
 from fanlab.streams import KINDS, Member, Stream, open_stream
 from fanlab.topology import read_topology, shipped
@@ -29,18 +27,12 @@ from fanlab.waiting import wait_until
 
 RATE = 100
 WINDOW = 1.0  # a fault's window ends this long after unicast is whole again
+MEMORY_NOISE_KIB = 384  # what the two agents' allocators and caches may take in the second half
 _RESTARTED, _WATCHED = ("r0", "r1", "r4"), ("r2", "r3")
 _RING = (("r0", "r1"), ("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r0"))
 _STREAMS = {"s": (["e1"], ["e2", "e3", "e4"]), "e1": (["s"], ["e3", "e4"])}  # who stays, who churns
-_HASH, _TRIE = 1, 11  # the kinds of map that hold state. The others are arrays and caches
 _SETTLING = 15.0
 _LIFETIME = 30  # of a source-multicast session, which a restart leaves to expire
-
-
-class Footprint(NamedTuple):
-    memory_kib: int
-    map_entries: int
-    descriptors: int
 
 
 class Report(NamedTuple):
@@ -53,10 +45,11 @@ class Report(NamedTuple):
     damaged: int
     growth: Footprint
     late_memory_kib: int  # the part of its growth that came in the second half
+    findings: tuple[str, ...] = ()  # where and when something was lost or has leaked
 
     def is_clean(self) -> bool:
-        """Memory is left to the reader: an allocator may take a page or two at any time."""
-        return not any((self.lost, self.doubled, self.damaged, max(0, *self.growth[1:])))
+        leaks = (self.late_memory_kib > MEMORY_NOISE_KIB, max(self.growth[1:]) > 0)
+        return not any((self.lost, self.doubled, self.damaged, *leaks))
 
 
 class Soak:
@@ -66,8 +59,13 @@ class Soak:
         self._events: Counter[str] = Counter()
         self._tally: Counter[str] = Counter()
         self._windows: list[tuple[float, float]] = []
+        self._history: list[tuple[float, str]] = []
+        self._findings: list[str] = []
 
     def run(self, seconds: float, stop: threading.Event) -> Report:
+        for router in _WATCHED:  # the lab forks its agents, which an operator does not
+            self._lab.agent(router).stop()
+            self._lab.agent(router).start()
         with contextlib.ExitStack() as stack:
             # MEADcast would serve IPv4 by unicast.
             for source, version in zip(
@@ -81,19 +79,26 @@ class Soak:
                 self._round()  # whatever is made once is made by now
                 before = self._at_rest(None)
                 self._rounds(seconds / 2, stop)
-                halfway = footprint(self._lab)
+                halfway = take_census(self._lab, _WATCHED)
                 self._rounds(seconds / 2, stop)
                 after = self._at_rest(before)
             for stream in self._streams:
                 stream.accounts()
                 for member in stream.members.values():
                     self._settle_up(stream, member, range(stream.first, len(stream.sent_at)))
-        counts = {name: self._tally[name] for name in Report._fields[3:-2]}
-        growth = Footprint(*(b - a for a, b in zip(before, after, strict=True)))
-        sent = sum(len(stream.sent_at) for stream in self._streams)
-        late = after.memory_kib - halfway.memory_kib
+        counts = {n: self._tally[n] for n in ("lost_in_windows", "lost", "doubled", "damaged")}
+        self._findings += [
+            f"{name} has {count} more entries"
+            for name, count in (after.entries - before.entries).items()
+        ]
         return Report(
-            self._kind, sent, dict(self._events), **counts, growth=growth, late_memory_kib=late
+            self._kind,
+            sum(len(stream.sent_at) for stream in self._streams),
+            dict(self._events),
+            **counts,
+            growth=after.growth_since(before),
+            late_memory_kib=after.memory_kib - halfway.memory_kib,
+            findings=tuple(self._findings),
         )
 
     def _rounds(self, seconds: float, stop: threading.Event) -> None:
@@ -109,6 +114,7 @@ class Soak:
             for node in self._random.sample(_STREAMS[stream.source][1], 2)
         ]
         for stream, node in joined:
+            self._note(f"the join of {node}")
             stream.join(node)
             wait_until(stream.members[node].numbers.__len__, f"{node} to get the stream", _SETTLING)
             self._events["joins"] += 1
@@ -122,6 +128,7 @@ class Soak:
 
     def _restart(self) -> None:
         agent = self._lab.agent(self._random.choice(_RESTARTED))
+        self._note(f"the restart of {agent.node}")
         self._random.choice((agent.kill, agent.stop))()
         agent.start()
         self._events["restarts"] += 1
@@ -129,6 +136,7 @@ class Soak:
 
     def _flap(self) -> None:
         link, start = self._random.choice(_RING), time.monotonic()
+        self._note(f"the flap of {'-'.join(link)}")
         links.cut(self._lab, *link)
         self._streams[0].wait_for_more(RATE)
         links.mend(self._lab, *link)
@@ -137,48 +145,35 @@ class Soak:
         self._events["flaps"] += 1
         self._streams[0].wait_for_more(round(2 * WINDOW * RATE))
 
+    def _note(self, event: str) -> None:
+        self._history.append((time.monotonic(), event))
+
     def _settle_up(self, stream: Stream, member: Member, expected: range) -> None:
-        for number in set(expected) - set(member.numbers):
-            when = stream.sent_at[number]
-            self._tally[
-                "lost_in_windows" if any(a <= when <= b for a, b in self._windows) else "lost"
-            ] += 1
+        missed = [stream.sent_at[n] for n in sorted(set(expected) - set(member.numbers))]
+        lost = [when for when in missed if not any(a <= when <= b for a, b in self._windows)]
+        self._tally["lost_in_windows"] += len(missed) - len(lost)
+        self._tally["lost"] += len(lost)
+        if lost:
+            earlier = [(lost[0] - when, event) for when, event in self._history if when <= lost[0]]
+            causes = "".join(f", {age:.2f} s after {event}" for age, event in earlier[:-3:-1])
+            self._findings.append(f"{member.node} lost {len(lost)} from {stream.source}{causes}")
         self._tally["doubled"] += len(member.numbers) - len(set(member.numbers))
         self._tally["damaged"] += member.damaged
 
-    def _at_rest(self, baseline: Footprint | None) -> Footprint:
+    def _at_rest(self, baseline: Census | None) -> Census:
         """What a leave sets off takes some seconds to end."""
-        seen: list[Footprint] = []
+        seen: list[Census] = []
 
         def is_still() -> bool:
             self._streams[0].wait_for_more(RATE // 2)
-            seen.append(footprint(self._lab))
+            seen.append(take_census(self._lab, _WATCHED))
             if baseline:
-                return all(a <= b for a, b in zip(seen[-1][1:], baseline[1:], strict=True))
-            return len(seen) > 7 and len({each[1:] for each in seen[-7:]}) == 1
+                return max(seen[-1].growth_since(baseline)[1:]) <= 0
+            return len(seen) > 7 and all(each[1:] == seen[-1][1:] for each in seen[-7:])
 
         with contextlib.suppress(FancastError):  # the report shows it
             wait_until(is_still, "rest", _SETTLING + _LIFETIME * bool(baseline))
         return seen[-1]
-
-
-def footprint(lab: Lab) -> Footprint:
-    processes = [Path(f"/proc/{lab.agent(router).pid()}") for router in _WATCHED]
-    statuses = "".join((process / "status").read_text() for process in processes)
-    entries = 0
-    for router in lab.blueprint.topology.capable:
-        if generation := lab.agent(router).state.live():
-            with contextlib.closing(generation):
-                entries += sum(map(_entries, generation.objects.maps.values()))
-    return Footprint(
-        sum(map(int, re.findall(r"RssAnon:\s*(\d+)", statuses))),
-        entries,
-        sum(len(list((process / "fd").iterdir())) for process in processes),
-    )
-
-
-def _entries(found: Map) -> int:
-    return len(list(found)) if found.spec.type in (_HASH, _TRIE) else 0
 
 
 def run(
@@ -209,6 +204,8 @@ def render(reports: list[Report]) -> str:
     heading = ("PROTOCOL", "SENT", *map(str.upper, events), "LOST IN WINDOWS", "LOST", "DOUBLED")
     heading += ("DAMAGED", "+KIB", "+ENTRIES", "+DESCRIPTORS", "LATE +KIB")
     rows = [
-        (*r[:2], *(r.events[name] for name in events), *r[3:7], *r.growth, r[-1]) for r in reports
+        (*r[:2], *(r.events[name] for name in events), *r[3:7], *r.growth, r.late_memory_kib)
+        for r in reports
     ]
-    return table(heading, rows, "<" + ">" * 12)
+    findings = [f"{report.kind}: {text}" for report in reports for text in report.findings]
+    return "\n".join([table(heading, rows, "<" + ">" * 12), *findings])
