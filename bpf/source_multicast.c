@@ -2,7 +2,7 @@
 /* Source-multicast: Wu, Liu and Huang, "The source-multicast: A sender-initiated
  * multicast member management mechanism in SRv6 networks". The SCR gives content
  * its bit string, TRs copy it by BIER, and ACRs by their D-FIBs. Operations go to
- * the agent. docs/source-multicast.md has the wire format.
+ * the agent.
  */
 #include "bier.h"
 #include "dfib.h"
@@ -11,30 +11,7 @@
 #include "loop.h"
 #include "memo.h"
 #include "messages.h"
-
-#define SRH_TYPE 4
-#define SID_MS_HEADER 0x01
-#define SID_BIT_STRING 0x80 /* and any lower bits */
-#define SM_DISCOVERY 7
-
-/* RFC 8754. */
-struct srh {
-	u8 next_header;
-	u8 length;
-	u8 type;
-	u8 segments_left;
-	u8 last_entry;
-	u8 flags;
-	__be16 tag;
-};
-
-/* Content in the core. */
-struct core_srh {
-	struct srh srh;
-	struct address identifier;
-	struct address bit_string;
-	struct address start;
-};
+#include "source_multicast_header.h"
 
 struct sm_settings {
 	struct address start; /* SM.Start */
@@ -46,28 +23,6 @@ struct scr_tuple {
 	struct address sender;
 	struct bit_string bits;
 	u64 mark;
-};
-
-/* All that a plan for content depends on, beside the routes. */
-struct sm_content {
-	struct address identifier;
-	struct bit_string bits;
-	struct address sender;
-	u32 revision; /* of the ACR's tuple */
-	u32 len;
-	u16 tag;
-	u16 epoch;
-	__be16 port;
-	u16 traffic_class;
-	u64 flow_label;
-};
-
-/* The SIDs that follow SM.Start, which stand before it in the header. */
-struct sm {
-	struct address third;
-	struct address second;
-	struct address first;
-	struct sm_content content;
 };
 
 BPF_ARRAY(sm_config, struct sm_settings, 1);
@@ -90,21 +45,6 @@ static __always_inline struct sm *current_sm(void)
 	return sm_walks.lookup(&zero);
 }
 
-static __always_inline const struct srh *srh_of(const struct packet *pkt)
-{
-	return (const struct srh *)&pkt->routing;
-}
-
-static __always_inline u32 sid_offset(const struct packet *pkt, u32 index)
-{
-	return pkt->ip.upper_offset + sizeof(struct srh) + index * sizeof(struct address);
-}
-
-static __always_inline u8 sid_byte(const struct address *sid, u32 index)
-{
-	return ((const u8 *)sid)[index];
-}
-
 /* The active segment is SM.Start. Any other SRv6 packet is the kernel's. */
 static __always_inline bool sm_matches(struct hook hook, const struct packet *pkt)
 {
@@ -115,37 +55,6 @@ static __always_inline bool sm_matches(struct hook hook, const struct packet *pk
 	return srh->type == SRH_TYPE && srh->segments_left && (config = sm_settings()) &&
 	       peek(hook, sid_offset(pkt, srh->segments_left), &active, sizeof(active)) &&
 	       address_equal(&active, &config->start);
-}
-
-static __always_inline u32 sm_end(const struct packet *pkt)
-{
-	return pkt->ip.upper_offset + ext_header_len(srh_of(pkt)->length);
-}
-
-static __always_inline enum outcome sm_parse(struct trip *trip, struct sm *sm)
-{
-	const struct packet *pkt = trip->pkt;
-	const struct srh *srh = srh_of(pkt);
-	u32 left = srh->segments_left;
-	bool loaded;
-
-	if (pkt->ip.end > pkt->frame_len || sm_end(pkt) > pkt->ip.end)
-		return OUTCOME_TRUNCATED;
-	if (srh->last_entry != left || sid_offset(pkt, left + 1) > sm_end(pkt))
-		return OUTCOME_BAD_LENGTH;
-	if (pkt->ip.next_header != IPPROTO_ROUTING ||
-	    (srh->next_header != IPPROTO_UDP && srh->next_header != IPPROTO_NONE))
-		return OUTCOME_BAD_HEADER;
-
-	if (left == 1)
-		loaded = peek(trip->hook, sid_offset(pkt, 0), &sm->first, sizeof(struct address));
-	else if (left == 2)
-		loaded = peek(trip->hook, sid_offset(pkt, 0), &sm->second,
-			      2 * sizeof(struct address));
-	else
-		loaded =
-			load(trip->hook, sid_offset(pkt, left - 3), sm, 3 * sizeof(struct address));
-	return loaded ? PROCEED : OUTCOME_TRUNCATED;
 }
 
 /* Only TC can reach the agent. */
