@@ -1,6 +1,7 @@
 """CCSM while roots, links, agents and controllers fail."""
 
 import signal
+import subprocess
 
 import pytest
 
@@ -40,6 +41,26 @@ def test_a_new_root_is_elected(make_lab, hosts, failure):
         wait_until(lambda: group.roots() != ["b"], "a new root")
         group.source.reach(*listeners)
         group.source.send_and_check(listeners, 5)
+
+
+def test_a_router_speaks_to_its_mmc_from_its_own_address_once_that_has_a_route(make_lab):
+    """A link's address would fail with the link, and leave the router silent."""
+    lab = make_lab("ccsm", agent=QUICK, mmcs=[MMC])
+    own = lab.address("c")
+
+    def sources():
+        with lab.inside("c"):
+            lines = subprocess.check_output(["ss", "-Htn", "state", "established"], text=True)
+        return {line.split()[2].rpartition(":")[0] for line in lines.splitlines()}
+
+    routers.ip(lab, "m", f"route add blackhole {own}")
+    lab.agent("c").stop()
+    lab.agent("c").start()
+    wait_until(lambda: state(lab, "c")["complete"], "the MMC, from a link's address")
+    wait_until(lambda: sources() - {f"[{own}]"}, "a connection from a link's address")
+    routers.ip(lab, "m", f"route del blackhole {own}")
+    wait_until(lambda: sources() == {f"[{own}]"}, "the router's own address", 60)
+    assert state(lab, "c")["problem"] is None
 
 
 def test_a_tree_that_moves_loses_and_doubles_nothing(make_lab, hosts, datapath):

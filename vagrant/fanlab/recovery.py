@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,8 +15,8 @@ from fanlab.topology import read_topology, shipped
 from fanlab.waiting import wait_until
 
 RATE = 500
-# At the source's router, further on, and on the ring's other side, where CCSM's root may be.
-_CUTS = (("r0", "r1"), ("r1", "r2"), ("r0", "r4"))
+WATCH = 12.0  # seconds after a cut, which outlast the hold times and timeouts that it may start
+RING = (("r0", "r1"), ("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r0"))
 _MEMBERS = ("e1", "e2", "e3")
 _WHOLE_FOR = RATE // 2  # datagrams in a row that show a stream to be back
 _PATIENCE = 30.0
@@ -37,10 +38,12 @@ class Recovery(NamedTuple):
 def measure(kind: str, datapath: str) -> list[Recovery]:
     topology = read_topology(shipped("ring")).model_copy(update={"protocol": KINDS[kind]})
     with up(topology, f"recover-{os.getpid()}", datapath) as lab:
-        return [found for link in _CUTS for found in cut_under_traffic(lab, kind, link)]
+        return [found for link in RING for found in cut_under_traffic(lab, kind, link, WATCH)]
 
 
-def cut_under_traffic(lab: Lab, kind: str, link: tuple[str, str]) -> Iterator[Recovery]:
+def cut_under_traffic(
+    lab: Lab, kind: str, link: tuple[str, str], watch: float = 0.0
+) -> Iterator[Recovery]:
     versions = (6,) if kind == "meadcast" else (6, 4)
     frr.wait_for_routes(lab)
     with contextlib.ExitStack() as stack:
@@ -53,6 +56,7 @@ def cut_under_traffic(lab: Lab, kind: str, link: tuple[str, str]) -> Iterator[Re
             for stream in streams.values():
                 flows.enter_context(stream.flowing(RATE))
             links.cut(lab, *link)
+            time.sleep(watch)
             marks = {stream: len(stream.sent_at) for stream in streams.values()}
             wait_until(lambda: all(_is_back(*each) for each in marks.items()), kind, _PATIENCE)
         for version in versions:

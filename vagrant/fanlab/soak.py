@@ -21,6 +21,7 @@ from fanlab import frr, links
 from fanlab.builder import up
 from fanlab.footprint import Census, Footprint, take_census
 from fanlab.lab import Lab
+from fanlab.recovery import RING
 from fanlab.streams import KINDS, Member, Stream, open_stream
 from fanlab.topology import read_topology, shipped
 from fanlab.waiting import wait_until
@@ -29,7 +30,6 @@ RATE = 100
 WINDOW = 1.0  # a fault's window ends this long after unicast is whole again
 MEMORY_NOISE_KIB = 384  # what the two agents' allocators and caches may take in the second half
 _RESTARTED, _WATCHED = ("r0", "r1", "r4"), ("r2", "r3")
-_RING = (("r0", "r1"), ("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r0"))
 _STREAMS = {"s": (["e1"], ["e2", "e3", "e4"]), "e1": (["s"], ["e3", "e4"])}  # who stays, who churns
 _SETTLING = 15.0
 _LIFETIME = 30  # of a source-multicast session, which a restart leaves to expire
@@ -135,7 +135,7 @@ class Soak:
         self._streams[0].wait_for_more(RATE)
 
     def _flap(self) -> None:
-        link, start = self._random.choice(_RING), time.monotonic()
+        link, start = self._random.choice(RING), time.monotonic()
         self._note(f"the flap of {'-'.join(link)}")
         links.cut(self._lab, *link)
         self._streams[0].wait_for_more(RATE)

@@ -5,7 +5,7 @@ import logging
 import os
 import queue
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from typing import Any
@@ -47,7 +47,7 @@ class Mmcs:
         self._tally = tally
         self._all: list[_Mmc] = []
 
-    def configure(self, entries: list[MmcEntry]) -> None:
+    def configure(self, entries: list[MmcEntry], sources: Sequence[str] = ()) -> None:
         """Each connects afresh, since a credential's file may have changed. Its entries stay."""
         before, self._all = self._all, []
         for mmc in before:
@@ -60,7 +60,7 @@ class Mmcs:
                 before.remove(old)
                 mmc.keys, mmc.ranges = old.keys, old.ranges
             try:
-                mmc.uplink = Uplink(entry, lambda: os.eventfd_write(self.doorbell, 1))
+                mmc.uplink = Uplink(entry, lambda: os.eventfd_write(self.doorbell, 1), sources)
             except FancastError as error:
                 self._complain(mmc, str(error))
             self._all.append(mmc)

@@ -52,7 +52,8 @@ class Ccsm(Service):
         self._members.refresh_interval = config.ccsm.refresh_interval
         self._members.per_port = config.ccsm.members_per_port
         self._mmcs.name = name
-        self._mmcs.configure(config.ccsm.mmcs if is_on else [])
+        sources = list(map(str, self._domain.view.names.values()))
+        self._mmcs.configure(config.ccsm.mmcs if is_on else [], sources)
 
     def _on_request(self, datagram: Datagram, now: float) -> Outcome:
         """The link's designated router is its ASR."""

@@ -1,5 +1,6 @@
 """The `[ccsm]` section. docs/ccsm.md describes each key."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
@@ -16,9 +17,10 @@ class MmcEntry(Section):
     credential_file: str
     ca_file: str | None = None
 
-    def connect(self) -> api.Connection:
+    def connect(self, sources: Sequence[str] = ()) -> api.Connection:
         """Reads the files. Nothing is sent yet."""
-        return api.Connection(self.urls, api.read_secret(self.credential_file), self.ca_file)
+        credential = api.read_secret(self.credential_file)
+        return api.Connection(self.urls, credential, self.ca_file, sources)
 
 
 class Metric(Section):

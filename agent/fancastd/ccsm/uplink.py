@@ -2,7 +2,7 @@
 
 import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from http import HTTPStatus
 from typing import NamedTuple, TypeVar
 
@@ -47,9 +47,11 @@ Event = Opened | Refused | Lost | Entries
 class Uplink:
     """The agent's thread takes `events` when `wake` has been called, and calls the methods."""
 
-    def __init__(self, entry: MmcEntry, wake: Callable[[], None]) -> None:
+    def __init__(
+        self, entry: MmcEntry, wake: Callable[[], None], sources: Sequence[str] = ()
+    ) -> None:
         self.events: queue.SimpleQueue[Event] = queue.SimpleQueue()
-        self._connections = (entry.connect(), entry.connect())
+        self._connections = (entry.connect(sources), entry.connect(sources))
         self._wake = wake
         self._changed = threading.Condition()
         self._session: str | None = None

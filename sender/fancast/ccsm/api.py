@@ -3,6 +3,8 @@
 import contextlib
 import http.client
 import json
+import math
+import socket
 import ssl
 import time
 from collections.abc import Sequence
@@ -16,6 +18,9 @@ from fancast.errors import FancastError, InputError
 from fancast.textfile import read_text
 
 _PAUSE = 0.1
+_CONNECT_TIMEOUT = 2.0
+_SOURCE_TIMEOUT = 0.5
+_FIRST_REDIAL, _LAST_REDIAL = 1.0, 600.0
 
 
 class RefusedError(FancastError):
@@ -80,9 +85,22 @@ def trust(ca_file: str | None) -> ssl.SSLContext:
 
 
 class Connection:
-    """For one thread at a time."""
+    """For one thread at a time.
 
-    def __init__(self, urls: Sequence[str], credential: str, ca_file: str | None = None) -> None:
+    It comes from one of `sources` if the controller can answer there. The kernel would choose the
+    address of the link that it leaves by, and the connection would hang when that link fails.
+    Such a connection is made anew now and then, since a route to the sources may only be late.
+    """
+
+    def __init__(
+        self,
+        urls: Sequence[str],
+        credential: str,
+        ca_file: str | None = None,
+        sources: Sequence[str] = (),
+    ) -> None:
+        self._sources = sources
+        self._redial_at, self._redial_after = math.inf, _FIRST_REDIAL
         self._urls = [parse_url(check_url(url)) for url in urls]
         self._context = trust(ca_file) if any(u.scheme == "https" for u in self._urls) else None
         self._headers = {
@@ -136,19 +154,34 @@ class Connection:
         raise RefusedError(status, detail)
 
     def _exchange(self, method: str, path: str, body: object, timeout: float) -> tuple[int, Any]:
-        if self._http is None:
-            url = self._urls[0]
-            where = (url.hostname or "", url.port)
-            self._http = (
-                http.client.HTTPSConnection(*where, timeout=min(timeout, 2), context=self._context)
-                if url.scheme == "https"
-                else http.client.HTTPConnection(*where, timeout=min(timeout, 2))
-            )
-            self._http.connect()
-        if self._http.sock:
-            self._http.sock.settimeout(timeout)
+        if self._http is None or self._http.sock is None or self._redial_at <= time.monotonic():
+            self.close()
+            self._http = self._open(self._urls[0], min(timeout, _CONNECT_TIMEOUT))
+        self._http.sock.settimeout(timeout)
         self._http.request(
             method, path, None if body is None else json.dumps(body).encode(), self._headers
         )
         response = self._http.getresponse()
         return response.status, json.loads(response.read() or b"null")
+
+    def _open(self, url: SplitResult, timeout: float) -> http.client.HTTPConnection:
+        where = (url.hostname or "", url.port or 0)
+        opened = http.client.HTTPConnection(*where)
+        opened.sock = self._dial(where, timeout)
+        opened.sock.settimeout(timeout)
+        opened.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._context and url.scheme == "https":
+            opened.sock = self._context.wrap_socket(opened.sock, server_hostname=where[0])
+        return opened
+
+    def _dial(self, where: tuple[str, int], timeout: float) -> socket.socket:
+        sources = () if is_loopback(where[0]) else self._sources
+        for source in sources:
+            with contextlib.suppress(OSError):  # at once, if it is of the other IP version
+                sock = socket.create_connection(where, _SOURCE_TIMEOUT, (source, 0))
+                self._redial_at, self._redial_after = math.inf, _FIRST_REDIAL
+                return sock
+        sock = socket.create_connection(where, timeout)
+        self._redial_at = time.monotonic() + self._redial_after if sources else math.inf
+        self._redial_after = min(2 * self._redial_after, _LAST_REDIAL)
+        return sock
