@@ -101,12 +101,15 @@ class ControlPlane:
         )
         return earliest((self.edge.deadline(), *domain, *times))
 
-    def turn(self, now: float) -> None:
+    def turn(self, now: float, before_acting: Callable[[float], None] = lambda _: None) -> None:
         """Takes in what has arrived, and does what is due."""
         for record in self.ring.drain(_MESSAGES_PER_TURN):
             ifindex = int.from_bytes(record[:4], sys.byteorder)
             self._on_frame(ifindex, record[4:], now)
         self.domain.receive_all(now)
+        for service in self._services.values():
+            service.receive(now)
+        before_acting(now)
 
         for greeting in self.domain.neighbours.poll(now):
             self.domain.greet(greeting)

@@ -139,7 +139,7 @@ class Daemon:
 
     def _turn(self, *, at_once: bool = False) -> None:
         now = time.monotonic()
-        self._router.control.turn(now)
+        self._router.control.turn(now, self._records.write_ahead)
         self._records.follow(now, at_once=at_once)
         self._control_state = self._records.described | {"messages": self._records.messages}
 

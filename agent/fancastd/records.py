@@ -36,6 +36,14 @@ class Records:
     def deadline(self) -> float | None:
         return self._quiet_until if self._dirty else None
 
+    def write_ahead(self, now: float) -> None:
+        """Before a join takes effect, so that a crash cannot take it back.
+
+        It leaves half the credit, or follow() might never have its turn.
+        """
+        if self._quiet_until < now - CREDIT / 2:
+            self.follow(now)
+
     def follow(self, now: float, *, at_once: bool = False) -> None:
         """After each turn of the control plane."""
         self._dirty = now < self._quiet_until and not at_once

@@ -10,6 +10,10 @@ from fancastd.edge.filters import Filter
 class Service(Protocol):
     def configure(self, config: Config, now: float) -> None: ...
 
+    def receive(self, now: float) -> None:
+        """Takes in what sources() hold, if describe() must show it before poll() acts on it."""
+        return
+
     def poll(self, now: float) -> None: ...
 
     def deadline(self) -> float | None: ...

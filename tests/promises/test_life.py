@@ -1,11 +1,16 @@
 """Forwarding outlives the agent: every protocol, on both back ends, under numbered streams."""
 
+import contextlib
 import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
+from fanlab.streams import NATIVE
+from fanlab.traffic import Receiver
+from fanlab.waiting import wait_until
 from support import commands, routers
 from support.releases import broken_release, next_release
 
@@ -68,6 +73,41 @@ def test_nothing_is_lost_or_doubled_through_an_agents_life(
     net.check_in_any_order()
     net.settle()
     net.deliver()
+
+
+@pytest.mark.parametrize("kind", NATIVE, scope="module")
+def test_a_crash_in_the_middle_of_a_join_leaves_no_gap(make_net):
+    """A pipe in place of the file holds the agent where it would record the join."""
+    net = make_net("xdp", agent={"edge": {"response_interval": 0.5}})
+    (stream,) = net.open(members=["e1"], versions=[6])
+    if net.kind == "ccsm":  # MLD is recorded too, and would hold the agent before the join
+        net.enter_context(Receiver(net.lab, "e4", stream.port + 1, 6, stream.group).socket)
+    agent = net.lab.agent("r2")
+    pipe, waits_in = (
+        agent.state.directory / "groups.json.partial",
+        Path(f"/proc/{agent.pid()}/wchan"),
+    )
+    with net.flowing(), ThreadPoolExecutor() as pool:
+        net.wait_for_more(400)  # until its neighbours' hellos bring no news to record
+        wait_until(lambda: has_made_pipe(pipe), "the agent's last write")
+        joining = pool.submit(stream.join, "e4")
+        wait_until(lambda: waits_in.read_text() in ("wait_for_partner", "fifo_open"), "the write")
+        net.wait_for_more(50)
+        agent.kill()
+        pipe.unlink()
+        agent.start()
+        joining.result()
+        numbers = stream.members["e4"].numbers
+        restarted = len(stream.sent_at)
+        wait_until(lambda: numbers and numbers[-1] > restarted + 50, "the new member's stream")
+    assert sorted(numbers) == list(range(min(numbers), max(numbers) + 1))
+    net.check_in_any_order("e1")
+
+
+def has_made_pipe(path):
+    with contextlib.suppress(FileExistsError):
+        os.mkfifo(path)
+    return path.is_fifo()
 
 
 @pytest.mark.parametrize("kind", ["ccsm"], scope="module")

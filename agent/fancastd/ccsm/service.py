@@ -77,10 +77,12 @@ class Ccsm(Service):
     def deadline(self) -> float | None:
         return self._members.deadline()
 
+    def receive(self, now: float) -> None:
+        self._mmcs.take_events(now)
+
     def poll(self, now: float) -> None:
         """The maps are written before a member is answered."""
         members = self._members
-        self._mmcs.take_events(now)
         members.poll(now)
         while members.changed:
             msi = members.changed.pop()

@@ -33,7 +33,7 @@ class Paths:
         self.changed: set[Address] = set()
 
     def __getitem__(self, router: Address) -> int:
-        return self._paths[router].mtu
+        return self._paths[router].mtu if router in self._paths else ip.MIN_MTU[router.version]
 
     def watch(self, protocol: str, wanted: Collection[Address], now: float) -> None:
         self._wanted[protocol] = set(wanted)
