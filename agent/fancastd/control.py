@@ -101,15 +101,16 @@ class ControlPlane:
         )
         return earliest((self.edge.deadline(), *domain, *times))
 
-    def turn(self, now: float, before_acting: Callable[[float], None] = lambda _: None) -> None:
-        """Takes in what has arrived, and does what is due."""
+    def turn(self, now: float, on_change: Callable[[float], None] = lambda _: None) -> None:
+        """Takes in what has arrived, and does what is due. `on_change` is told in between."""
         for record in self.ring.drain(_MESSAGES_PER_TURN):
             ifindex = int.from_bytes(record[:4], sys.byteorder)
             self._on_frame(ifindex, record[4:], now)
         self.domain.receive_all(now)
         for service in self._services.values():
             service.receive(now)
-        before_acting(now)
+        if self.edge.has_changes() or any(s.has_changes() for s in self._services.values()):
+            on_change(now)
 
         for greeting in self.domain.neighbours.poll(now):
             self.domain.greet(greeting)

@@ -14,6 +14,10 @@ class Service(Protocol):
         """Takes in what sources() hold, if describe() must show it before poll() acts on it."""
         return
 
+    def has_changes(self) -> bool:
+        """Whether poll() will act on something that the next agent must know of."""
+        return False
+
     def poll(self, now: float) -> None: ...
 
     def deadline(self) -> float | None: ...

@@ -80,6 +80,9 @@ class Ccsm(Service):
     def receive(self, now: float) -> None:
         self._mmcs.take_events(now)
 
+    def has_changes(self) -> bool:
+        return bool(self._members.changed)
+
     def poll(self, now: float) -> None:
         """The maps are written before a member is answered."""
         members = self._members

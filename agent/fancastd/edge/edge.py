@@ -137,6 +137,9 @@ class Edge:
                 packets = membership.pack(report, host.address, self.upstream.mtu)
                 yield from ((self.upstream, packet) for packet in packets)
 
+    def has_changes(self) -> bool:
+        return any(link.changed for link in self.links.values())
+
     def take_changes(self, now: float) -> dict[Address, Wish]:
         """The groups that have changed since the last call. A proxy passes them upstream."""
         for link in self.links.values():

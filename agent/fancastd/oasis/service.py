@@ -104,6 +104,9 @@ class Oasis(Service):
     def deadline(self) -> float | None:
         return earliest((self._peer.deadline(), self._redundancy.deadline()))
 
+    def has_changes(self) -> bool:
+        return bool(self._peer.changed)
+
     def poll(self, now: float) -> None:
         peer, adjacent = self._peer, self._domain.adjacencies.alive(Role.OASIS)
         peer.prefer({key.router for key in adjacent}, now)

@@ -61,6 +61,9 @@ class XcastPlus(Service):
         parts = (self._requests, self._registry, self._tables)
         return earliest(part.deadline() for part in parts)
 
+    def has_changes(self) -> bool:
+        return bool(self._registry.changed)
+
     def poll(self, now: float) -> None:
         for to, channels, wanted in self._requests.poll(now):
             if name := self._domain.view.names.get(to.version):
