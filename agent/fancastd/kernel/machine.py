@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fancast.errors import FancastError
+from fancastd.kernel.files import kept_path
 
 OLDEST_KERNEL = (6, 1)
+_NET = Path("/proc/sys/net")
 
 
 def require_kernel() -> str:
@@ -33,7 +35,7 @@ def rp_filter(interface: str) -> int:
 
 def _setting(version: int, interface: str, name: str) -> int:
     try:
-        return int(Path(f"/proc/sys/net/ipv{version}/conf", interface, name).read_text())
+        return int(kept_path(_NET, f"ipv{version}/conf/{interface}/{name}").read_text())
     except OSError:
         return 0
 
