@@ -88,8 +88,7 @@ class Soak:
                     self._settle_up(stream, member, range(stream.first, len(stream.sent_at)))
         counts = {n: self._tally[n] for n in ("lost_in_windows", "lost", "doubled", "damaged")}
         self._findings += [
-            f"{name} has {count} more entries"
-            for name, count in (after.entries - before.entries).items()
+            f"{name} grew by {count}" for name, count in (after.entries - before.entries).items()
         ]
         return Report(
             self._kind,
