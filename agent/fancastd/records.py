@@ -21,11 +21,13 @@ class Records:
         self._state = state
         self._control = control
         self._dirty = False
+        self._is_ahead = True  # an earlier agent's file may be there
         self._quiet_until = 0.0
 
     def restore(self, now: float) -> None:
         """All of it is soft state, so a file that cannot be used costs only some time."""
-        counts, groups = self._state.read("messages"), self._state.read("groups")
+        counts = self._state.read("messages")
+        groups = self._state.read("ahead") or self._state.read("groups")
         try:
             self._control.domain.tally.add_rows(counts.get("messages", []))
             if groups.get("format") == FORMAT:
@@ -39,10 +41,13 @@ class Records:
     def write_ahead(self, now: float) -> None:
         """Before a join takes effect, so that a crash cannot take it back.
 
-        It leaves half the credit, or follow() might never have its turn.
+        It has a file of its own, since what `show` reads must be in effect. It leaves half the
+        credit, or follow() might never have its turn.
         """
         if self._quiet_until < now - CREDIT / 2:
-            self.follow(now)
+            start, self._is_ahead = time.thread_time(), True
+            self._state.write("ahead", {"format": FORMAT, **self._control.describe(now)})
+            self._charge(start, now)
 
     def follow(self, now: float, *, at_once: bool = False) -> None:
         """After each turn of the control plane."""
@@ -53,8 +58,14 @@ class Records:
         described, messages = self._control.describe(now), self._control.domain.tally.rows()
         if described != self.described:
             self._state.write("groups", {"format": FORMAT, **described})
+        if self._is_ahead:
+            self._state.discard("ahead")
+            self._is_ahead = False
         if messages != self.messages:
             self._state.write("messages", {"time": now, "messages": messages})
         self.described, self.messages = described, messages
+        self._charge(start, now)
+
+    def _charge(self, start: float, now: float) -> None:
         cost = COST_FACTOR * (time.thread_time() - start)
         self._quiet_until = max(self._quiet_until, now - CREDIT) + cost

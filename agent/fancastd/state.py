@@ -137,6 +137,9 @@ class State:
     def write(self, name: str, document: dict[str, Any]) -> None:
         write_atomically(kept_path(self.directory, f"{name}.json"), json.dumps(document))
 
+    def discard(self, name: str) -> None:
+        kept_path(self.directory, f"{name}.json").unlink(missing_ok=True)
+
     def read(self, name: str) -> dict[str, Any]:
         try:
             return dict(json.loads((self.directory / f"{name}.json").read_text()))
