@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from fancast.endpoint import Address, Endpoint, parse_endpoint
 from fancastd import schema
@@ -40,13 +40,7 @@ class Limits(Section):
 
 class Metrics(Section):
     enabled: bool = True
-    listen: str = "127.0.0.1:9753"
-
-    @field_validator("listen")
-    @classmethod
-    def _is_endpoint(cls, listen: str) -> str:
-        parse_endpoint(listen)
-        return listen.strip()
+    listen: schema.ListenAddress = "127.0.0.1:9753"
 
     @property
     def endpoint(self) -> Endpoint | None:

@@ -101,7 +101,7 @@ class ControlPlane:
         )
         return earliest((self.edge.deadline(), *domain, *times))
 
-    def turn(self, now: float, on_change: Callable[[float], None] = lambda _: None) -> None:
+    def turn(self, now: float, on_change: Callable[[float], None]) -> None:
         """Takes in what has arrived, and does what is due. `on_change` is told in between."""
         for record in self.ring.drain(_MESSAGES_PER_TURN):
             ifindex = int.from_bytes(record[:4], sys.byteorder)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from fancast.endpoint import Address
+from fancast.endpoint import Address, parse_endpoint
 from fancast.errors import InputError
 from fancast.textfile import read_toml
 from fancast.wire import ip, ipv6, ports
@@ -74,12 +74,18 @@ def _interface(name: str) -> str:
     return name
 
 
+def _endpoint(text: str) -> str:
+    parse_endpoint(text)
+    return text.strip()
+
+
 Prefix = Annotated[ip.Network, BeforeValidator(_prefix)]
 Prefixes = Annotated[list[Prefix], Field(max_length=MAX_PREFIXES)]
 RouterAddress = Annotated[Address, BeforeValidator(_address)]
 Ipv4 = Annotated[IPv4Address, BeforeValidator(lambda value: _address(value, 4))]
 Ipv6 = Annotated[IPv6Address, BeforeValidator(lambda value: _address(value, 6))]
 InterfaceName = Annotated[str, AfterValidator(_interface)]
+ListenAddress = Annotated[str, AfterValidator(_endpoint)]
 RoutingType = Annotated[int, Field(ge=ipv6.LOWEST_ROUTING_TYPE, le=255)]
 OptionType = Annotated[int, Field(ge=ports.LOWEST_OPTION_TYPE, le=255)]
 

@@ -77,7 +77,7 @@ def test_nothing_is_lost_or_doubled_through_an_agents_life(
 
 @pytest.mark.parametrize("kind", NATIVE, scope="module")
 def test_a_crash_in_the_middle_of_a_join_leaves_no_gap(make_net):
-    """A pipe in place of the file holds the agent where it would record the join."""
+    """A pipe holds the agent after the join has taken effect, and before groups.json has it."""
     net = make_net("xdp", agent={"edge": {"response_interval": 0.5}})
     (stream,) = net.open(members=["e1"], versions=[6])
     if net.kind == "ccsm":  # MLD is recorded too, and would hold the agent before the join

@@ -15,11 +15,6 @@ from fancastd.edge.settings import Groups
 from fancastd.schema import Section
 
 
-def _endpoint(text: str) -> str:
-    parse_endpoint(text)
-    return text.strip()
-
-
 def _url(text: str) -> str:
     return api.parse_url(text).geturl()
 
@@ -55,11 +50,11 @@ class Limits(Section):
 
 
 class ControllerMetrics(Metrics):
-    listen: str = "127.0.0.1:9754"
+    listen: schema.ListenAddress = "127.0.0.1:9754"
 
 
 class Settings(Section):
-    listen: Annotated[str, AfterValidator(_endpoint)] = "127.0.0.1:9443"
+    listen: schema.ListenAddress = "127.0.0.1:9443"
     key_file: str = "/var/lib/fancast/controller.key"
     operator_file: str = "/var/lib/fancast/operator.credential"
     database: str = "/var/lib/fancast/controller.db"
