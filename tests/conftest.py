@@ -35,7 +35,7 @@ _numbers = itertools.count()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="every promise on TC too")
+    parser.addoption("--all", action="store_true", help="the slow tests too")
     parser.addoption("--fuzz-seconds", type=float, help="for each fuzzer, in place of a short run")
     parser.addoption("--fuzz-seed", type=int, default=1)
 
@@ -58,9 +58,12 @@ def pytest_collection_modifyitems(config, items):
         is_on_tc = item.path.parent.name == "promises" and case.get("datapath") == "tc"
         return is_on_tc and case.get("kind") in set(KINDS) - {"source-multicast", "xcast+"}
 
+    def is_left_out(item):
+        return is_a_repeat(item) or item.get_closest_marker("slow")
+
     if not config.getoption("all"):
-        config.hook.pytest_deselected(items=list(filter(is_a_repeat, items)))
-        items[:] = itertools.filterfalse(is_a_repeat, items)
+        config.hook.pytest_deselected(items=list(filter(is_left_out, items)))
+        items[:] = itertools.filterfalse(is_left_out, items)
 
 
 def pytest_runtest_setup(item):

@@ -9,7 +9,8 @@ from fancastd import privileges
 from fancastd.config import Config
 from fancastd.kernel import compiler, machine
 from fancastd.kernel.netlink import Link, Netlink, XdpFeature
-from fancastd.ports import obstacle, sysctl_faults, xdp_obstacle
+from fancastd.ports import obstacle, xdp_obstacle
+from fancastd.sysctls import sysctl_faults
 
 
 class Finding(NamedTuple):

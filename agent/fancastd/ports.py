@@ -6,17 +6,16 @@ import sys
 from dataclasses import dataclass, field
 
 from fancastd.config import Config
-from fancastd.kernel import machine
 from fancastd.kernel.hooks import HookError, Xdp, tc_hook
 from fancastd.kernel.netlink import Link, Netlink, XdpFeature
 from fancastd.kernel.objects import Objects
 from fancastd.policy import Policy
 from fancastd.shapes import Shapes
+from fancastd.sysctls import sysctl_faults
 
 # XDP frames bypass the qdisc, which matters only where an operator chose one.
 _DEFAULT_QDISCS = ("noop", "noqueue", "mq", "pfifo_fast", "fq_codel", "fq")
 _SWITCHES = ("bridge", "bond", "team", "openvswitch")
-_RP_FILTERS = {"strict": (0, 2, 1), "loose": (0, 2), "off": (0,)}  # those that drop no more
 
 
 @dataclass
@@ -152,22 +151,6 @@ def xdp_obstacle(link: Link, links: list[Link]) -> str | None:
     if any(other.parent == link.index and other.kind in ("vlan", "ipvlan") for other in links):
         return "it carries VLANs, whose frames XDP cannot always tell from its own"
     return None
-
-
-def sysctl_faults(config: Config, name: str) -> list[str]:
-    found = [
-        f"IPv{version} forwarding is off: sysctl -w net.ipv{version}.conf.all.forwarding=1"
-        for version in config.ip_versions
-        if not machine.forwards(name, version)
-    ]
-    # It sees the copies that go through the kernel, as if they had come by this port.
-    mode, enough = machine.rp_filter(name), _RP_FILTERS[config.allow.reverse_path]
-    if 4 in config.ip_versions and mode not in enough:
-        found.append(
-            f'rp_filter is stricter than reverse_path = "{config.allow.reverse_path}": sysctl -w '
-            + " ".join(f"net/ipv4/conf/{each}/rp_filter={enough[-1]}" for each in ("all", name))
-        )
-    return found
 
 
 def _needs_tc(link: Link) -> bool:
