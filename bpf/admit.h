@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "nexthop.h"
+#include "reverse_path.h"
 
 enum {
 	MAX_SENDERS = 8192,
@@ -52,33 +52,6 @@ static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now,
 	return true;
 }
 
-static __always_inline enum outcome check_reverse_path(struct trip *trip)
-{
-	const struct packet *pkt = trip->pkt;
-	const struct address *router = router_address(trip->settings, pkt->ip.ipv4);
-	u32 mode = trip->settings->reverse_path;
-	struct bpf_fib_lookup *fib = (void *)trip->pkt->fib;
-
-	/* As an output lookup, this prefers the ingress port among equal routes. */
-	long result = fib_lookup(trip, fib, router, &pkt->ip.src, sizeof(struct ip6),
-				 BPF_FIB_LOOKUP_OUTPUT);
-
-	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
-		return OUTCOME_FORWARDING_OFF;
-	if (mode == REVERSE_PATH_OFF)
-		return PROCEED;
-
-	/* In IPv4 it finds no other. */
-	if (mode == REVERSE_PATH_LOOSE && result == BPF_FIB_LKUP_RET_NOT_FWDED)
-		result = fib_lookup(trip, fib, router, &pkt->ip.src, sizeof(struct ip6), 0);
-	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
-		return OUTCOME_REVERSE_PATH;
-	if (mode != REVERSE_PATH_STRICT || fib->ifindex == pkt->ifindex)
-		return PROCEED;
-	trip->pkt->is_forged = address_equal((struct address *)fib->ipv6_dst, &pkt->ip.src);
-	return OUTCOME_REVERSE_PATH;
-}
-
 static __always_inline int check_sender(struct hook hook)
 {
 	struct sender fresh = {}, *sender;
@@ -87,12 +60,12 @@ static __always_inline int check_sender(struct hook hook)
 	struct packet *pkt;
 	struct trip trip;
 	u8 *allowed;
-	u16 epoch;
 
 	if (!trip_resume(&trip, hook))
 		return OUTCOME_INTERNAL_ERROR;
 	pkt = trip.pkt;
-	epoch = READ_ONCE(trip.settings->epoch);
+	if (pkt->lacks_protection)
+		return OUTCOME_IPSEC_REQUIRED;
 	host_prefix(&prefix, &pkt->ip.src);
 	allowed = allow_senders.lookup(&prefix);
 	if (!address_is_routable(&pkt->ip.src, pkt->ip.ipv4) || !allowed || !*allowed)
@@ -106,7 +79,7 @@ static __always_inline int check_sender(struct hook hook)
 	if (!sender)
 		return OUTCOME_INTERNAL_ERROR;
 	sender->checked_ifindex = pkt->ifindex;
-	sender->checked_epoch = epoch;
+	sender->checked_epoch = pkt->epoch;
 	sender->checked_until = pkt->now + CACHE_LIFETIME;
 	return PROCEED;
 }
@@ -130,7 +103,7 @@ static __always_inline bool is_admitted(struct trip *trip)
 	return pkt->ip.hop_limit > 1 && (pkt->ip.ipv4 || pkt->ip.src.half[0]) &&
 	       find_sender(trip) &&
 	       !any(expired(trip->sender->checked_until, pkt->now) |
-		    (trip->sender->checked_epoch ^ trip->settings->epoch) |
+		    (trip->sender->checked_epoch ^ pkt->epoch) | pkt->lacks_protection |
 		    (trip->sender->checked_ifindex ^ pkt->ifindex));
 }
 

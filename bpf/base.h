@@ -117,6 +117,12 @@ static __always_inline u32 smaller(u64 a, u64 b)
 	return a + ((b - a) & b_is_smaller);
 }
 
+/* 0 or 1, with no branch: see any(). */
+static __always_inline u64 expired(u64 deadline, u64 now)
+{
+	return (deadline - now) >> 63;
+}
+
 static __always_inline bool address_equal(const struct address *a, const struct address *b)
 {
 	return !any(address_difference(a, b));

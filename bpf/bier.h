@@ -38,6 +38,7 @@ struct bift_entry {
 struct bift {
 	u64 expires;
 	u64 epoch;
+	struct flow flow; /* that its lookups were made for */
 	u8 entry_of[BFR_IDS]; /* BFR-ids with one neighbour share the first one's entry */
 	u8 entry_of_relay[MAX_RELAYS];
 	struct bift_entry entries[BFR_IDS];
@@ -165,7 +166,8 @@ static __always_inline int bift_derive(struct hook hook)
 
 	if (!bift || !trip_resume(&trip, hook))
 		return 0;
-	bift->epoch = READ_ONCE(trip.settings->epoch);
+	bift->epoch = trip.pkt->epoch;
+	bift->flow = trip.pkt->flow;
 	bift->expires = trip.pkt->now + CACHE_LIFETIME;
 	bift->entries[0].forwarding_mask = (struct bit_string){};
 	for (u64 i = 0; i < MAX_RELAYS / sizeof(u64); i++)
@@ -238,7 +240,9 @@ static __always_inline int bier_forward(struct hook hook)
 
 	if (!bift || !trip_resume(&trip, hook))
 		return false;
-	if (any(expired(bift->expires, trip.pkt->now) | (bift->epoch ^ trip.settings->epoch)))
+	if (any(expired(bift->expires, trip.pkt->now) | (bift->epoch ^ trip.pkt->epoch) |
+		address_difference(&bift->flow.src, &trip.pkt->flow.src) |
+		(bift->flow.ifindex ^ trip.pkt->flow.ifindex)))
 		call_on_hook(bift_derive, hook);
 	bift->for_this_router = false;
 	for (int i = 1; i < BFR_IDS && any(READ_ONCE(bift->left.low) | READ_ONCE(bift->left.high));
@@ -257,13 +261,14 @@ static __always_inline bool bier_plan(struct trip *trip, struct bit_string bits,
 	struct bift *bift;
 	bool is_own;
 
-	set_flow(pkt, &trip->settings->address,
+	/* All senders share the BIFTs, unless a routing rule tells them apart. */
+	set_flow(pkt, pkt->policy.routes_by_origin ? &pkt->ip.src : &trip->settings->address,
 		 bpf_htonl(address_hash(entropy) >> (64 - BIFT_BITS)));
 	bift = current_bift();
 	if (!bift)
 		return false;
 	bift->left = bits;
 	is_own = call_on_hook(bier_forward, trip->hook);
-	set_flow(pkt, &pkt->ip.src, pkt->ip.flow_label);
+	set_own_flow(pkt);
 	return is_own;
 }

@@ -83,6 +83,8 @@ static __always_inline enum outcome carried_admit(struct trip *trip)
 
 	if (!pkt->looped && !is_core_port(pkt->ifindex))
 		return OUTCOME_CORE_ON_ACCESS;
+	if (pkt->lacks_protection)
+		return OUTCOME_IPSEC_REQUIRED;
 	if (pkt->ip.end > pkt->frame_len || carried_payload_offset(pkt) > pkt->ip.end)
 		return OUTCOME_TRUNCATED;
 	return pkt->ip.hop_limit > 1 ? PROCEED : OUTCOME_HOP_LIMIT;
@@ -130,13 +132,17 @@ static __always_inline bool carried_is_from_here(struct trip *trip)
 	return address_equal(&trip->pkt->ip.src, &trip->settings->address);
 }
 
-/* For a copy of `len` bytes to a router: over their link if they share one, or else as routed. */
+/* For a copy of `len` bytes to a router: over their link if they share one, or else as routed.
+ * The kernel's policy comes before both.
+ */
 static __always_inline enum fate route_to_router(struct trip *trip, struct copy *copy, u32 len)
 {
 	struct adjacency *adjacency = adjacencies.lookup(&copy->dst);
 	const struct next_hop *hop;
 	const struct port *port;
 
+	if (trip->pkt->policy.has_claims && fate_by_policy(trip->pkt, &copy->dst) != UNCLAIMED)
+		adjacency = NULL;
 	if (!adjacency || !(port = ports.lookup(&adjacency->ifindex))) {
 		hop = next_hop(trip, &copy->dst);
 		return hop ? route_out(trip, copy, hop, len, COPY_FORWARDED) : COPY_SEND_FAILED;

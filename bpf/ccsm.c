@@ -32,7 +32,8 @@ struct ccsm_basis {
 	u32 len;
 	u32 epoch;
 	u32 traffic_class;
-	u64 flow_label;
+	u32 flow_label;
+	u32 flow_ifindex;
 };
 
 struct ccsm {
@@ -197,9 +198,10 @@ static __always_inline enum outcome ccsm_plan(struct trip *trip)
 	c->basis.source = pkt->inner.src;
 	c->basis.origin = pkt->ip.src;
 	c->basis.len = pkt->ip.end;
-	c->basis.epoch = trip->settings->epoch;
+	c->basis.epoch = pkt->epoch;
 	c->basis.traffic_class = pkt->ip.traffic_class;
 	c->basis.flow_label = pkt->ip.flow_label;
+	c->basis.flow_ifindex = pkt->flow.ifindex;
 	if (!plan_recall(trip, &c->basis, sizeof(c->basis)) &&
 	    (outcome = call_on_hook(ccsm_plan_tree, trip->hook)))
 		return outcome;

@@ -151,6 +151,9 @@ int tc_send(struct __sk_buff *skb)
 	if (trip.plan->from_router && copy->kind == KIND_UNICAST)
 		return copy->fate != COPY_VIA_KERNEL ||
 		       !loop_through(&trip, copy->ifindex, RESOLVING);
+	/* Back on the port of arrival, it would count as having come without IPsec. */
+	if (trip.pkt->is_vouched_for && copy->fate == COPY_VIA_KERNEL && copy->ifindex)
+		return !loop_through(&trip, copy->ifindex, RESOLVING);
 
 	skb->tc_index = RETURNING_COPY;
 	error = bpf_clone_redirect(skb, trip.pkt->ifindex, BPF_F_INGRESS);

@@ -46,7 +46,7 @@ static __always_inline struct list_basis list_basis(const struct trip *trip)
 		.end = pkt->ip.end,
 		.frame_len = pkt->frame_len,
 		.segment_len = pkt->segment_len,
-		.epoch = trip->settings->epoch,
+		.epoch = pkt->epoch,
 		.fragment = pkt->ip.fragment,
 		.upper_header = pkt->ip.upper_header,
 		.traffic_class = pkt->ip.traffic_class,

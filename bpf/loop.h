@@ -16,16 +16,19 @@
 #define SPLITTING 0xffff
 #define RESOLVING 0xfffe
 
+/* A packet's mark names its port. This bit is set too if IPsec has vouched for the packet. */
+#define VOUCHED_FOR 0x80000000
+
 /* bcc 0.26 declares this helper with too few arguments. */
 #define redirect_neigh ((long (*)(u32, void *, int, u64))BPF_FUNC_redirect_neigh)
 
-static __always_inline enum outcome loop_through(struct trip *trip, u32 ifindex, u16 lap)
+static __always_inline enum outcome loop_through(struct trip *trip, u32 port_mark, u16 lap)
 {
 	struct __sk_buff *skb = trip->hook.ctx;
 	u32 mark = skb->mark, index = skb->tc_index;
 	long error;
 
-	skb->mark = ifindex;
+	skb->mark = port_mark;
 	skb->tc_index = lap;
 	error = bpf_clone_redirect(skb, trip->settings->loop_ifindex, 0);
 	skb->mark = mark;
@@ -36,5 +39,6 @@ static __always_inline enum outcome loop_through(struct trip *trip, u32 ifindex,
 /* Sends a clone round. It comes back as from its own port, with this `pkt->lap`. */
 static __always_inline enum outcome loop_enter(struct trip *trip, u16 lap)
 {
-	return loop_through(trip, trip->pkt->ifindex, lap);
+	return loop_through(trip, trip->pkt->ifindex | trip->pkt->is_vouched_for * VOUCHED_FOR,
+			    lap);
 }

@@ -33,6 +33,27 @@ static __always_inline int meadcast_check_receivers(struct hook hook)
 TC_SUBPROGRAM(meadcast_check_receivers)
 XDP_SUBPROGRAM(meadcast_check_receivers)
 
+/* Is any of the packet's receivers one whose datagrams the kernel must see? */
+static __always_inline int meadcast_has_guarded_receiver(struct hook hook)
+{
+	const struct packet *pkt = current_packet();
+	const struct list *list = current_list();
+	struct meadcast *m = current_meadcast();
+
+	if (!pkt || !list || !m)
+		return false;
+	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
+		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
+			m->active = READ_ONCE(m->header.delivery) & bpf_htonll(FIRST_ENTRY >> i);
+		else if (READ_ONCE(m->active) && claims_on(pkt, &list->addresses[i]) & CLAIM_GUARD)
+			return true;
+	}
+	return false;
+}
+
+TC_SUBPROGRAM(meadcast_has_guarded_receiver)
+XDP_SUBPROGRAM(meadcast_has_guarded_receiver)
+
 /* Routers stand in pre-order with their depth in the port slot, so a subtree
  * ends at the next router that is no deeper. With all depths 0, as in the
  * paper, every router is its own subtree.
@@ -53,7 +74,7 @@ static __always_inline void meadcast_pass_router(struct plan *plan, struct meadc
 
 	if (READ_ONCE(m->subtree) != NO_COPY) {
 		plan_copy(plan, m->subtree)->patch.marks.word[0] |= bit;
-	} else if (is_own_address(&list->addresses[i])) {
+	} else if (READ_ONCE(m->serves_all) || is_own_address(&list->addresses[i])) {
 		m->serving = true;
 		m->listed = true;
 	} else {
@@ -139,12 +160,15 @@ static __always_inline enum outcome meadcast_data(struct trip *trip, struct mead
 	if (outcome)
 		return outcome;
 
+	/* A bitmap cannot take one receiver out of a list, so then the list ends here. */
+	outcome = admit(trip);
+	m->serves_all = !outcome && trip->pkt->policy.has_claims &&
+			call_on_hook(meadcast_has_guarded_receiver, trip->hook);
 	call_on_hook(meadcast_decompose, trip->hook);
 	trip->kernel_may_have_it = is_own_address(&trip->pkt->ip.dst);
 	if (!READ_ONCE(plan->count))
 		return OUTCOME_BAD_BITMAP; /* it asks for nothing */
 
-	outcome = admit(trip);
 	if (!trip->kernel_may_have_it && !READ_ONCE(m->listed) && READ_ONCE(plan->count) == 1 &&
 	    !trip->pkt->is_forged)
 		return OUTCOME_TRANSIT;
@@ -192,7 +216,7 @@ int tc_meadcast_request(struct __sk_buff *skb)
 		copy = plan_add(trip.plan, KIND_FORWARD, &pkt->ip.dst, 0);
 		meadcast_patch(copy, m, MEADCAST_REQUEST, distance, m->header.delivery);
 		copy->fate = route_copy(&trip, copy);
-		if (copy->fate == COPY_DENIED)
+		if (copy->fate == COPY_DENIED || copy->fate == COPY_POLICY_DENIED)
 			return OUTCOME_RECEIVER_DENIED;
 	} else if (!address_equal(&list->addresses[0], &pkt->ip.dst) &&
 		   (!config->off_path || !hop_allows(hop, KIND_UNICAST) ||

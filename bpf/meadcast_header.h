@@ -57,6 +57,7 @@ struct meadcast {
 	u8 format;
 	bool serving; /* the last router passed is this one */
 	bool active; /* the last router passed has its delivery bit */
+	bool serves_all; /* this router stands in for every router in the list */
 	bool listed; /* this router was found */
 	bool to_receiver; /* the paper's addressing: copies go to a first receiver */
 	bool needs_receiver;

@@ -126,7 +126,7 @@ TC_SUBPROGRAM(meadcast_udp_parse)
 XDP_SUBPROGRAM(meadcast_udp_parse)
 
 /* The kernel drops a packet that arrives from its own address, so such a copy goes out through
- * a neighbour or not at all.
+ * a neighbour or not at all. Nor can it be given to the kernel to meet a policy.
  */
 static __always_inline void refuse_unsendable(struct plan *plan)
 {
@@ -136,6 +136,8 @@ static __always_inline void refuse_unsendable(struct plan *plan)
 		if (!any((copy->kind ^ KIND_UNICAST) | (copy->fate ^ COPY_VIA_KERNEL) |
 			 copy->ifindex))
 			plan_fate(plan, copy, COPY_DENIED);
+		else if (!any((copy->kind ^ KIND_UNICAST) | (copy->fate ^ COPY_KERNEL_POLICY)))
+			plan_fate(plan, copy, COPY_POLICY_DENIED);
 	}
 }
 

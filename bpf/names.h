@@ -44,6 +44,7 @@ enum outcome {
 	OUTCOME_SENDER_DENIED,
 	OUTCOME_RECEIVER_DENIED,
 	OUTCOME_REVERSE_PATH,
+	OUTCOME_IPSEC_REQUIRED,
 	OUTCOME_RATE_LIMITED,
 	OUTCOME_HOP_LIMIT,
 	OUTCOME_FORWARDING_OFF,
@@ -89,11 +90,13 @@ enum fate {
 
 	/* Given to the kernel, which sends it or tells the sender why not. */
 	COPY_VIA_KERNEL,
+	COPY_KERNEL_POLICY,
 	COPY_NO_ROUTE,
 	COPY_TOO_BIG,
 
 	/* Not sent. */
 	COPY_DENIED,
+	COPY_POLICY_DENIED,
 	COPY_UNKNOWN_ROUTER,
 	COPY_NO_TUPLE,
 	COPY_DEAD_END,
@@ -110,7 +113,7 @@ enum fate {
 	 1 << COPY_DETOURED)
 
 /* A notice names these entries to the sender, which had better use unicast. */
-#define SENDER_IS_TOLD (1 << COPY_REFLECTED | 1 << COPY_DENIED)
+#define SENDER_IS_TOLD (1 << COPY_REFLECTED | 1 << COPY_DENIED | 1 << COPY_POLICY_DENIED)
 
 static __always_inline bool copy_via_kernel(enum fate fate)
 {

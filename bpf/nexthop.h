@@ -11,6 +11,8 @@
 #include "trip.h"
 
 #define CACHE_LIFETIME (1000 * NSEC_PER_MSEC)
+#define SMALLEST_PACKET 40 /* a length that fits every link */
+#define UNCLAIMED 0
 #define AF_INET 2
 #define AF_INET6 10
 
@@ -21,7 +23,7 @@ enum {
 
 enum reach {
 	REACH_DIRECT,
-	REACH_VIA_KERNEL, /* unresolved, or by no port of ours */
+	REACH_VIA_KERNEL, /* unresolved, by no port of ours, or claimed by a policy */
 	REACH_LOCAL,
 	REACH_NONE,
 };
@@ -31,6 +33,7 @@ struct next_hop {
 	struct address dst;
 	u64 expires;
 	__be32 flow_label;
+	u32 flow_ifindex;
 	u32 ifindex;
 	struct mac_pair macs;
 	u16 epoch;
@@ -39,6 +42,7 @@ struct next_hop {
 	u8 xdp_slot;
 	u8 reach;
 	u8 allowed_kinds; /* a bit for each copy_kind that may go there */
+	u8 policy_fate; /* of every copy if the kernel's policy claims it, or else UNCLAIMED */
 	bool on_link;
 };
 
@@ -53,38 +57,67 @@ BPF_PERCPU_ARRAY(next_hops, struct next_hop, 1 << NEXT_HOP_BITS);
 /* Copies bypass neighbour discovery, so the agent keeps these fresh. */
 BPF_TABLE("lru_hash", struct neighbour, u8, used_neighbours, MAX_NEIGHBOURS);
 
-static __always_inline long fib_lookup(struct trip *trip, struct bpf_fib_lookup *fib,
-				       const struct address *src, const struct address *dst,
-				       u16 len, u32 flags)
+static __always_inline struct bpf_fib_lookup *
+fib_question(struct trip *trip, const struct address *src, const struct address *dst, u16 len)
 {
+	struct bpf_fib_lookup *fib = (void *)trip->pkt->fib;
+
 	__builtin_memset(fib, 0, sizeof(*fib));
 	fib->l4_protocol = IPPROTO_UDP;
 	fib->tot_len = len;
 	fib->ifindex = trip->pkt->ifindex;
+	fib->flowinfo = trip->pkt->flow.label; /* which shares its place with IPv4's `tos` */
 	if (trip->pkt->ip.ipv4) {
 		fib->family = AF_INET;
 		fib->ipv4_src = address_ipv4(src);
 		fib->ipv4_dst = address_ipv4(dst);
 	} else {
 		fib->family = AF_INET6;
-		fib->flowinfo = trip->pkt->flow.label;
 		__builtin_memcpy(fib->ipv6_src, src, sizeof(*src));
 		__builtin_memcpy(fib->ipv6_dst, dst, sizeof(*dst));
 	}
+	return fib;
+}
+
+/* The helper writes its answer over the question. */
+static __always_inline long fib_answer(struct trip *trip, struct bpf_fib_lookup *fib, u32 flags)
+{
 	return bpf_fib_lookup(trip->hook.ctx, fib, sizeof(*fib), flags);
 }
 
-/* After a lookup the destination is the gateway, which may be of the other version. */
+static __always_inline bool names_a_port(long result)
+{
+	return result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH;
+}
+
+/* In an answer the destination is the gateway, which may be of the other IP version. */
+static __always_inline void fib_gateway(struct address *gateway, const struct bpf_fib_lookup *fib)
+{
+	if (fib->family == AF_INET)
+		address_from_ipv4(gateway, fib->ipv4_dst);
+	else
+		__builtin_memcpy(gateway, fib->ipv6_dst, sizeof(*gateway));
+}
+
 static __always_inline void use_neighbour(struct next_hop *hop, const struct bpf_fib_lookup *fib)
 {
 	struct neighbour neighbour = { .ifindex = fib->ifindex };
 
-	if (fib->family == AF_INET)
-		address_from_ipv4(&neighbour.address, fib->ipv4_dst);
-	else
-		__builtin_memcpy(&neighbour.address, fib->ipv6_dst, sizeof(neighbour.address));
+	fib_gateway(&neighbour.address, fib);
 	hop->on_link = address_equal(&neighbour.address, &hop->dst);
 	used_neighbours.update(&neighbour, &hop->xdp_slot);
+}
+
+/* The kernel forgets that a packet came under IPsec when it is given a copy of it. So such a copy
+ * satisfies the policy for what arrives only if it goes straight out.
+ */
+static __always_inline enum fate fate_by_policy(const struct packet *pkt, const struct address *dst)
+{
+	u8 found = claims_on(pkt, dst);
+
+	if (!pkt->is_vouched_for || !(found & CLAIM_INBOUND))
+		return found ? COPY_KERNEL_POLICY : UNCLAIMED;
+	return found & CLAIM_ROUTE ? COPY_POLICY_DENIED : UNCLAIMED;
 }
 
 static __always_inline enum reach next_hop_find(struct trip *trip, struct next_hop *hop)
@@ -94,20 +127,21 @@ static __always_inline enum reach next_hop_find(struct trip *trip, struct next_h
 	long result;
 
 	/* The helper reports the MTU, in place of the length, to a packet that exceeds it. */
-	fib_lookup(trip, fib, &hop->src, &hop->dst, 0xffff, 0);
+	fib_answer(trip, fib_question(trip, &hop->src, &hop->dst, 0xffff), 0);
 	hop->mtu = fib->mtu_result;
 	if (is_own_address(&hop->dst))
 		return REACH_LOCAL;
 
-	result = fib_lookup(trip, fib, &hop->src, &hop->dst, sizeof(struct ip6), 0);
+	hop->policy_fate = fate_by_policy(trip->pkt, &hop->dst);
+	result = fib_answer(trip, fib_question(trip, &hop->src, &hop->dst, SMALLEST_PACKET), 0);
 	if (result == BPF_FIB_LKUP_RET_UNSUPP_LWT)
 		return REACH_VIA_KERNEL;
-	if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
+	if (!names_a_port(result))
 		return REACH_NONE;
 
 	hop->ifindex = fib->ifindex;
 	port = ports.lookup(&hop->ifindex);
-	if (!port)
+	if (!port || hop->policy_fate != UNCLAIMED)
 		return REACH_VIA_KERNEL;
 	if (result == BPF_FIB_LKUP_RET_NO_NEIGH && !port->is_bare) {
 		hop->expires = 0; /* this very copy will have it resolved */
@@ -150,10 +184,11 @@ static __always_inline int fill_hop(struct hook hook)
 
 	if (!trip_resume(&trip, hook) || !(hop = next_hops.lookup(&trip.pkt->argument)))
 		return 0;
-	hop->epoch = READ_ONCE(trip.settings->epoch);
+	hop->epoch = trip.pkt->epoch;
 	hop->expires = trip.pkt->now + CACHE_LIFETIME;
 	hop->relay = NO_RELAY;
 	hop->ifindex = 0;
+	hop->policy_fate = UNCLAIMED;
 
 	host_prefix(&prefix, &hop->dst);
 	kinds = allow_destinations.lookup(&prefix);
@@ -175,11 +210,12 @@ static __always_inline struct next_hop *next_hop(struct trip *trip, const struct
 
 	if (!hop)
 		return NULL;
-	if (any(expired(hop->expires, trip->pkt->now) | (hop->epoch ^ trip->settings->epoch) |
+	if (any(expired(hop->expires, trip->pkt->now) | (hop->epoch ^ trip->pkt->epoch) |
 		address_difference(&hop->dst, dst) | address_difference(&hop->src, &flow->src) |
-		(hop->flow_label ^ flow->label))) {
+		(hop->flow_label ^ flow->label) | (hop->flow_ifindex ^ flow->ifindex))) {
 		hop->src = flow->src;
 		hop->flow_label = flow->label;
+		hop->flow_ifindex = flow->ifindex;
 		hop->dst = *dst;
 		trip->pkt->argument = line;
 		call_on_hook(fill_hop, trip->hook);
@@ -207,7 +243,9 @@ static __always_inline enum fate route_out(struct trip *trip, struct copy *copy,
 	if (len > hop->mtu)
 		return COPY_TOO_BIG;
 	if (hop->reach != REACH_DIRECT)
-		return hop->reach == REACH_NONE ? COPY_NO_ROUTE : COPY_VIA_KERNEL;
+		return hop->reach == REACH_NONE ? COPY_NO_ROUTE :
+		       hop->policy_fate		?:
+						  COPY_VIA_KERNEL;
 
 	plan_mtu(trip->plan, hop->mtu);
 	copy->macs = hop->macs;

@@ -24,6 +24,8 @@ struct oasis_basis {
 	u16 epoch;
 	u8 traffic_class;
 	u8 listens;
+	u32 flow_label;
+	u32 flow_ifindex;
 	struct oasis_prefix list[OASIS_MAX_PREFIXES];
 };
 
@@ -329,7 +331,9 @@ static __always_inline void oasis_describe(struct trip *trip, struct oasis *o)
 	basis->source = pkt->inner.src;
 	basis->origin = pkt->ip.src;
 	basis->len = pkt->ip.end;
-	basis->epoch = trip->settings->epoch;
+	basis->epoch = pkt->epoch;
+	basis->flow_label = pkt->flow.label;
+	basis->flow_ifindex = pkt->flow.ifindex;
 	basis->traffic_class = pkt->ip.traffic_class;
 	basis->neighbours = (struct bitmap){};
 	basis->listens = false;

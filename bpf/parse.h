@@ -54,7 +54,18 @@ struct routing_header {
 struct flow {
 	struct address src;
 	u64 hash;
-	__be32 label;
+	__be32 label; /* in IPv4, the first byte is the type of service */
+	u32 ifindex; /* the port of arrival if a rule chooses by that, and else 0 */
+};
+
+/* What one CPU last found out about the kernel's policy: see kernel_policy.h. */
+struct policy_view {
+	u64 until;
+	u16 epoch;
+	bool is_stale; /* it has changed since the agent read it */
+	bool has_claims;
+	bool has_inbound;
+	bool routes_by_origin;
 };
 
 struct packet {
@@ -71,8 +82,13 @@ struct packet {
 	bool to_group_mac;
 	bool is_forged; /* its source is a host on another of this router's links */
 	bool is_controlled; /* native multicast, or a member's message, for a group of CCSM's */
+	bool was_vouched_for; /* before it went through the loop */
 
 	/* From trip_begin(). */
+	bool is_vouched_for; /* it arrived under IPsec, as a policy for its source asks */
+	bool lacks_protection; /* a policy demands IPsec of it, and it arrived without */
+	u16 epoch; /* a cached decision serves only the packets that have the same */
+	struct policy_view policy;
 	struct flow flow;
 	u64 now;
 	u32 plan_index;
@@ -80,6 +96,7 @@ struct packet {
 
 	/* A `struct bpf_fib_lookup`, since a chain of calls has 512 bytes of stack in all. */
 	u64 fib[8];
+	u64 ports_seen; /* see has_equal_way_back() */
 };
 
 BPF_PERCPU_ARRAY(packets, struct packet, 1);

@@ -22,7 +22,7 @@ enum {
 	XDP_PLANS = 128,
 	TC_PLAN = 128,
 
-	MEMO_WORDS = 16,
+	MEMO_WORDS = 17,
 	HEAD_POOL = 2048,
 	MAX_HEAD = 448,
 };

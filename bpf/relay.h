@@ -32,12 +32,6 @@ BPF_HASH(relay_neighbours, struct link_address, struct relay, MAX_RELAYS);
 BPF_ARRAY(tunnels, struct relay, MAX_TUNNELS + 1);
 BPF_LPM_TRIE(tunnel_routes, struct prefix, u32, MAX_PREFIXES);
 
-/* 0 or 1, with no branch: see any(). */
-static __always_inline u64 expired(u64 deadline, u64 now)
-{
-	return (deadline - now) >> 63;
-}
-
 static __always_inline struct relay *find_tunnel(u32 number)
 {
 	return tunnels.lookup(&number);

@@ -149,10 +149,11 @@ static __always_inline enum outcome sm_content(struct trip *trip, struct sm *sm)
 	content->revision = tuple ? tuple->revision : 0;
 	content->len = plan->len[KIND_FORWARD];
 	content->tag = bpf_ntohs(srh_of(pkt)->tag);
-	content->epoch = trip->settings->epoch;
+	content->epoch = pkt->epoch;
 	content->port = plan->udp.dest;
 	content->traffic_class = pkt->ip.traffic_class;
 	content->flow_label = pkt->ip.flow_label;
+	content->flow_ifindex = pkt->flow.ifindex;
 	if (pkt->lap || !plan_recall(trip, content, sizeof(*content)))
 		outcome = call_on_hook(sm_plan_copies, trip->hook);
 	if (outcome)
@@ -195,6 +196,8 @@ static __always_inline enum outcome sm_core(struct trip *trip, struct sm *sm)
 
 	if (!pkt->looped && !is_core_port(pkt->ifindex))
 		return OUTCOME_CORE_ON_ACCESS;
+	if (pkt->lacks_protection)
+		return OUTCOME_IPSEC_REQUIRED;
 	if (pkt->ip.hop_limit <= 1)
 		return OUTCOME_HOP_LIMIT;
 	sm->content.bits = bits_from_sid(&sm->first);
@@ -295,7 +298,8 @@ static __always_inline void sm_become_ipv4(struct trip *trip, __be32 sender)
 	ip->ipv4 = true;
 	ip->id = bpf_get_prandom_u32(); /* it may be fragmented: no error could reach the sender */
 	ip->fragment = 0;
-	set_flow(trip->pkt, &ip->src, 0);
+	ip->flow_label = 0;
+	set_own_flow(trip->pkt);
 	plan->ip = *ip;
 	plan_measure(plan, 0, plan->len[KIND_MULTICAST] - ETH_HLEN);
 }
@@ -331,10 +335,12 @@ static __always_inline enum outcome sm_emit_in_laps(struct trip *trip)
 
 	if (!sm || !(tuple = find_acr_tuple(&sm->content.identifier)))
 		return OUTCOME_UNKNOWN_SESSION;
-	if (tuple->pages > (lap + 1) * PAGES_PER_LAP && loop_enter(trip, lap + 1))
-		count_copies(trip->counters, COPY_SEND_FAILED, 1, skb->len);
 	if (!lap)
 		backlog_leave();
+	if (READ_ONCE(trip->plan->count) && !admit_copies(trip)) /* those for other routers */
+		return OUTCOME_RATE_LIMITED;
+	if (tuple->pages > (lap + 1) * PAGES_PER_LAP && loop_enter(trip, lap + 1))
+		count_copies(trip->counters, COPY_SEND_FAILED, 1, skb->len);
 	if (!tc_prepare(trip))
 		return OUTCOME_INTERNAL_ERROR;
 	tc_send_plan(trip);

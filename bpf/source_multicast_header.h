@@ -42,7 +42,8 @@ struct sm_content {
 	u16 epoch;
 	__be16 port;
 	u16 traffic_class;
-	u64 flow_label;
+	u32 flow_label;
+	u32 flow_ifindex;
 };
 
 /* The SIDs that follow SM.Start, which stand before it in the header. */

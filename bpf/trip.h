@@ -2,6 +2,7 @@
 /* What the steps share while one packet passes through them. */
 #pragma once
 
+#include "kernel_policy.h"
 #include "plan.h"
 
 struct tally {
@@ -49,7 +50,18 @@ static __always_inline struct counters *counters_of(u32 protocol, enum backend b
 
 static __always_inline void set_flow(struct packet *pkt, const struct address *src, __be32 label)
 {
-	pkt->flow = (struct flow){ *src, address_hash(src) + label * GOLDEN_RATIO, label };
+	u32 ifindex = pkt->ifindex * pkt->policy.routes_by_origin;
+
+	pkt->flow = (struct flow){ *src, address_hash(src) + (label + ifindex) * GOLDEN_RATIO,
+				   label, ifindex };
+}
+
+/* The flow of the packet's own header. An IPv4 route may be for one type of service. */
+static __always_inline void set_own_flow(struct packet *pkt)
+{
+	const struct ip *ip = &pkt->ip;
+
+	set_flow(pkt, &ip->src, ip->flow_label | (ip->traffic_class & ~ECN_BITS) * ip->ipv4);
 }
 
 /* Picks up the current packet's trip, as a subprogram must. */
@@ -79,10 +91,11 @@ static __always_inline bool trip_begin(struct trip *trip, struct hook hook, enum
 		return false;
 	pkt->plan_index = plan_index;
 	pkt->is_forged = false;
-	set_flow(pkt, &pkt->ip.src, pkt->ip.flow_label);
 	pkt->now = bpf_ktime_get_ns();
 	if (!trip_resume(trip, hook))
 		return false;
+	follow_policy(hook, pkt, trip->settings->epoch);
+	set_own_flow(pkt);
 	trip->kernel_may_have_it = false;
 	trip->answers_refusal = false;
 	trip->counters = counters_of(protocol, hook.backend);

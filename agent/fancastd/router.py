@@ -16,6 +16,7 @@ from fancastd.kernel import machine
 from fancastd.kernel.keys import unmapped
 from fancastd.kernel.netlink import Assigned, Link, Netlink
 from fancastd.kernel.objects import Objects
+from fancastd.kernel_policy import KernelPolicy
 from fancastd.policy import Policy
 from fancastd.ports import Ports, is_served
 from fancastd.shapes import Shapes
@@ -31,6 +32,7 @@ class Router:
         self._used_neighbours = objects.maps["used_neighbours"]
         self._neighbours_due: list[bytes] = []
         self.policy = Policy(objects)
+        self._kernel_policy = KernelPolicy(objects, self.policy.void_caches)
         self.shapes = Shapes(objects)
         self.control = ControlPlane(objects, domain, self.policy.void_caches)
         self._ports = Ports(netlink, objects, self.policy, self.shapes)
@@ -47,7 +49,10 @@ class Router:
         links = [link for link in every_link if not is_loop(link)]
         view = self._view(config, links, assigned)
         self.policy.set_addresses(filter(ip.is_routable, view.addresses), view.names)
-        loop = self._devices.ensure_loop(every_link) if config.needs_loop else 0
+        claims = self._kernel_policy.follow(config, view.addresses)
+        # The copies of a packet that came under IPsec reach an unresolved neighbour by the loop.
+        needs_loop = config.needs_loop or claims.has_inbound
+        loop = self._devices.ensure_loop(every_link) if needs_loop else 0
         self.policy.set_loop(loop)
 
         now = time.monotonic()
@@ -65,6 +70,7 @@ class Router:
             "address": str(view.names.get(6, "::")),
             "ipv4_address": str(view.names.get(4, "0.0.0.0")),
             "protocols": config.protocols,
+            "kernel_policy": claims.summary,
             "interfaces": [dataclasses.asdict(port) for port in ports],
             "warnings": config.warnings() + _warnings(config, view) + self.control.warnings(),
         }

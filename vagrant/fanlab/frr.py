@@ -16,8 +16,6 @@ from fanlab.waiting import wait_until
 
 _USER = "frr"
 _PATIENCE = 90.0
-# FRR 8.4 loses an equal-cost route for good if a link's flap takes its nexthop object away.
-_ZEBRA = "no zebra nexthop kernel enable"
 # Each daemon's word for its commands on an interface, its own section, and its timers there.
 _DAEMONS = {
     "ospfd": ("ip ospf", "ospf", ["timers throttle lsa all 0", "timers lsa min-arrival 0"]),
@@ -32,7 +30,7 @@ def start(lab: Lab, blueprint: Blueprint) -> None:
         folder.mkdir()
         program("zebra", "frr")
         shutil.chown(folder, _USER, _USER)
-        _spawn(lab, router, "zebra", folder, _ZEBRA)
+        _spawn(lab, router, "zebra", folder, "")
     for router in routers:
         folder = lab.directory / f"{router}.frr"
         wait_until((folder / "zserv").exists, f"zebra on {router}", _PATIENCE)

@@ -1,12 +1,14 @@
-"""Hears the kernel announce changes to links, addresses, routes and neighbours."""
+"""Hears the kernel announce changes to links, addresses, routes, neighbours and IPsec."""
 
+import contextlib
 import enum
 import socket
-import struct
-from collections.abc import Iterator
 
 from pyroute2.netlink import NETLINK_ADD_MEMBERSHIP, NETLINK_GENERIC, SOL_NETLINK, rtnl
 from pyroute2.netlink.rtnl.ndmsg import ndmsg
+
+from fancastd.kernel import ipsec
+from fancastd.kernel.raw_netlink import messages
 
 _RTNLGRP_NEXTHOP = 32
 _GROUPS = (
@@ -28,9 +30,10 @@ _ABOUT_PORTS = (
     rtnl.RTM_NEWADDR,
     rtnl.RTM_DELADDR,
     rtnl.RTM_NEWNETCONF,
+    rtnl.RTM_NEWRULE,
+    rtnl.RTM_DELRULE,
 )
 _ABOUT_NEIGHBOURS = (rtnl.RTM_NEWNEIGH, rtnl.RTM_DELNEIGH)
-_HEADER = struct.Struct("IH10x")
 _READS_PER_TURN = 1024
 
 
@@ -48,6 +51,8 @@ class Monitor:
         self.sockets = [_subscribe(socket.NETLINK_ROUTE, _GROUPS)]
         if netdev_group is not None:
             self.sockets.append(_subscribe(NETLINK_GENERIC, (netdev_group,)))
+        with contextlib.suppress(OSError):  # a kernel without IPsec
+            self.sockets.append(_subscribe(socket.NETLINK_XFRM, (ipsec.POLICY_GROUP,)))
         self._macs: dict[tuple[int, str], str] = {}
 
     def close(self) -> None:
@@ -66,10 +71,10 @@ class Monitor:
                     self._macs.clear()
                     change = Change.ANYTHING
                     continue
-                if sock.proto == NETLINK_GENERIC:
+                if sock.proto != socket.NETLINK_ROUTE:
                     change |= Change.PORTS
                     continue
-                for kind, message in _messages(data):
+                for kind, message in messages(data):
                     change |= self._judge(kind, message)
         return change
 
@@ -98,10 +103,3 @@ def _subscribe(family: int, groups: tuple[int, ...]) -> socket.socket:
     for group in groups:
         sock.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group)
     return sock
-
-
-def _messages(data: bytes) -> Iterator[tuple[int, bytes]]:
-    while len(data) >= _HEADER.size:
-        length, kind = _HEADER.unpack_from(data)
-        yield kind, data[:length]
-        data = data[max(_HEADER.size, (length + 3) // 4 * 4) :]
