@@ -5,6 +5,7 @@ import socket
 from ipaddress import ip_network
 from typing import NamedTuple
 
+from fancast.endpoint import Address, Endpoint
 from fancast.wire.ip import Network
 
 ALL_PORTS = range(2**16)
@@ -16,6 +17,15 @@ class Selector(NamedTuple):
     destinations: Network
     protocol: int = 0  # 0 stands for any
     ports: range = ALL_PORTS  # the destination ports
+
+    def may_match_udp(self, sender: Address, receiver: Endpoint) -> bool:
+        """A sender of the other IP version may have any address in this one."""
+        return (
+            self.protocol in (0, socket.IPPROTO_UDP)
+            and receiver.address in self.destinations
+            and receiver.port in self.ports
+            and (sender in self.sources or sender.version != self.sources.version)
+        )
 
 
 @functools.lru_cache(maxsize=2**16)

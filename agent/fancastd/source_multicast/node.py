@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from ipaddress import IPv6Address
 
-from fancast.endpoint import Address
+from fancast.endpoint import Address, Endpoint
 from fancast.wire import source_multicast as wire
+from fancast.wire.address_list import Refusal
 from fancast.wire.source_multicast import SPECIAL_SEQUENCE, Message, Operation
 from fancastd.config import Allow
+from fancastd.kernel.selector import Selector
 from fancastd.messages import Outcome, RefusedError
 from fancastd.prefixes import PrefixTable
 from fancastd.source_multicast.acr import Acr
@@ -22,14 +24,16 @@ class Node:
     def __init__(self, mtu_to: Callable[[int], int], on_refusal: Callable[[str], None]) -> None:
         """`on_refusal` hears why one role has refused the other's message."""
         self.name: IPv6Address | None = None  # its address in the table, if it has one there
-        self.scr = Scr(lambda member: self.overlay.acr_of(member.address), mtu_to)
+        self.scr = Scr(self._acr_of, mtu_to)
         self.acr = Acr(lambda member: bool(self._receivers.get(member.address)))
         self._on_refusal = on_refusal
+        self._guards: frozenset[Selector] = frozenset()
 
     def configure(
         self, settings: SourceMulticastSettings, allow: Allow, name: IPv6Address | None
     ) -> None:
         self.name, self.overlay = name, Overlay(settings)
+        self._routers = settings.routers
         self._senders = PrefixTable(dict.fromkeys(allow.senders, True))
         self._receivers = PrefixTable(dict.fromkeys(allow.receivers, True))
         self.acr.bfr_id = (name and self.overlay.bfr_ids[name]) or 0
@@ -37,6 +41,32 @@ class Node:
         self.acr.ports_per_address = settings.ports_per_address
         for tuples in (self.scr.tuples, self.acr.tuples):
             tuples.lifetime, tuples.limit = settings.lifetime, settings.groups
+
+    def set_guards(self, guards: frozenset[Selector]) -> None:
+        """These are the datagrams that this router's IPsec policies and routing rules must see.
+
+        A copy for another ACR would hide them, so their receivers are left to unicast. The SCR
+        keeps no receiver's address, so it ends each session that a new guard may concern. The
+        sender is told of that with its next datagram, and sets up what is still allowed.
+        """
+        added, self._guards = guards - self._guards, guards
+        concerned = wire.bit_string(
+            router.bfr_id
+            for router in self._routers
+            if router.bfr_id
+            and router.bfr_id != self.acr.bfr_id
+            and any(g.destinations.overlaps(prefix) for g in added for prefix in router.prefixes)
+        )
+        for identifier, session in list(self.scr.tuples.items()):
+            if session.bits & concerned:
+                self.scr.tuples.remove(identifier)
+
+    def _acr_of(self, sender: IPv6Address, member: Endpoint) -> int:
+        bfr_id = self.overlay.acr_of(member.address)
+        is_elsewhere = bfr_id not in (0, self.acr.bfr_id)
+        if is_elsewhere and any(guard.may_match_udp(sender, member) for guard in self._guards):
+            return Refusal.DENIED
+        return bfr_id
 
     def allows(self, sender: Address) -> bool:
         return bool(self._senders.get(sender))

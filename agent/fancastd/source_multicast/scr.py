@@ -60,8 +60,11 @@ class StatusTuple:
 
 
 class Scr:
-    def __init__(self, acr_of: Callable[[Endpoint], int], mtu_to: Callable[[int], int]) -> None:
-        """`acr_of` gives a receiver's BFR-id or a Refusal, and `mtu_to` an ACR's path MTU."""
+    def __init__(
+        self, acr_of: Callable[[IPv6Address, Endpoint], int], mtu_to: Callable[[int], int]
+    ) -> None:
+        """`acr_of` gives the BFR-id or a Refusal for a sender's receiver, and `mtu_to` the path
+        MTU to an ACR."""
         self.tuples: SoftState[StatusTuple] = SoftState()
         self.outbox: list[Send] = []
         self._acr_of = acr_of
@@ -184,7 +187,7 @@ class Scr:
     def _place(self, session: StatusTuple, member: Endpoint) -> int:
         if member.address.version == 4 and not session.ipv4_sender:
             return Refusal.DENIED
-        return self._acr_of(member)
+        return self._acr_of(session.sender, member)
 
     def _missing(self, session: StatusTuple, part: _Part) -> int:
         """An ACR that has been removed meanwhile owes no answer, unless it is to add."""
