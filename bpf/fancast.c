@@ -138,7 +138,8 @@ int fancast_tc_loop(struct __sk_buff *skb)
 
 	if (!pkt)
 		return TC_ACT_SHOT;
-	pkt->ifindex = skb->mark;
+	pkt->ifindex = skb->mark & ~VOUCHED_FOR;
+	pkt->was_vouched_for = skb->mark & VOUCHED_FOR;
 	pkt->was_split = skb->tc_index == SPLITTING;
 	pkt->looped = !pkt->was_split;
 	pkt->lap = pkt->looped ? skb->tc_index : 0;

@@ -39,13 +39,15 @@ static __always_inline int meadcast_has_guarded_receiver(struct hook hook)
 	const struct packet *pkt = current_packet();
 	const struct list *list = current_list();
 	struct meadcast *m = current_meadcast();
+	u8 guards;
 
 	if (!pkt || !list || !m)
 		return false;
+	guards = CLAIM_GUARD | CLAIM_INBOUND * !pkt->is_vouched_for;
 	for (u64 i = 0; i < MEADCAST_ENTRIES && i < READ_ONCE(list->count); i++) {
 		if (READ_ONCE(m->router_tags) & (FIRST_ENTRY >> i))
 			m->active = READ_ONCE(m->header.delivery) & bpf_htonll(FIRST_ENTRY >> i);
-		else if (READ_ONCE(m->active) && claims_on(pkt, &list->addresses[i]) & CLAIM_GUARD)
+		else if (READ_ONCE(m->active) && claims_on(pkt, &list->addresses[i]) & guards)
 			return true;
 	}
 	return false;

@@ -53,7 +53,7 @@ def find_claims(
     arriving = [policy for policy in policies if policy.direction is not Direction.OUT]
     return Claims(
         destinations=_by_destination(by_rules + by_policies),
-        guards=frozenset(s for s, claim in by_rules + by_policies if Claim.GUARD in claim),
+        guards=frozenset(s for s, claim in by_rules + by_policies if claim != Claim.ROUTE),
         demands=_demands([p for p in arriving if p.direction is Direction.IN], own_addresses),
         sources={(reqid, p.selector.sources) for p in arriving for reqid in p.reqids},
         routes_by_origin=any(rule.by_origin for rule in rules),

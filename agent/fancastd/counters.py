@@ -11,7 +11,16 @@ _TABLES = {
     "copies": ("fate", "COPY_"),
     "handovers": ("handover", "HANDOVER_"),
 }
-_SENT = {"forwarded", "unicast", "tunnelled", "multicast", "detoured", "reflected", "via_kernel"}
+_SENT = {
+    "forwarded",
+    "unicast",
+    "tunnelled",
+    "multicast",
+    "detoured",
+    "reflected",
+    "via_kernel",
+    "kernel_policy",
+}
 
 
 class Counter(NamedTuple):

@@ -50,6 +50,7 @@ class Router:
         view = self._view(config, links, assigned)
         self.policy.set_addresses(filter(ip.is_routable, view.addresses), view.names)
         claims = self._kernel_policy.follow(config, view.addresses)
+        view = dataclasses.replace(view, guards=claims.guards)
         # The copies of a packet that came under IPsec reach an unresolved neighbour by the loop.
         needs_loop = config.needs_loop or claims.has_inbound
         loop = self._devices.ensure_loop(every_link) if needs_loop else 0

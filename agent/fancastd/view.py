@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fancast.endpoint import Address
 from fancast.wire import ip
+from fancastd.kernel.selector import Selector
 
 
 class LinkKey(NamedTuple):
@@ -46,6 +47,7 @@ class View:
     interfaces: dict[int, Interface]
     addresses: frozenset[Address]  # all of the router's own
     names: dict[int, Address]  # by IP version: the one address that stands for the router
+    guards: frozenset[Selector] = frozenset()  # the datagrams that its kernel's policy must see
 
     def owns(self, address: Address, ifindex: int) -> bool:
         """A neighbour may have the link-local address that this router has on another link."""

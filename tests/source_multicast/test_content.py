@@ -1,12 +1,24 @@
 """Content in, and exactly these packets out, for the SCR, the TR and the ACR on both back ends."""
 
 import random
+import time
 
 import pytest
 
 from fanlab.waiting import wait_until
-from support import routers, spec, sspec, xspec
-from support.sbed import BEHIND, BFRS, FAR_SENDER, ROUTER, SENDER, copy, new_identifier, request
+from support import policy, routers, spec, sspec, xspec
+from support.sbed import (
+    BEHIND,
+    BFRS,
+    FAR_SENDER,
+    ROUTER,
+    SENDER,
+    SmBed,
+    copy,
+    fields,
+    new_identifier,
+    request,
+)
 from support.spec import packed
 from support.xbed import IPV4, IPV6
 
@@ -154,6 +166,29 @@ def test_the_scr_inserts_the_bit_string(sbed):
     copies = [(h, onward([n], identifier, source=SENDER)) for h, n in (("a", 2), ("b", 64))]
     copies += [copy(SENDER, IPV6.at("c", 1)[0], PAYLOAD)]
     check(sbed, sspec.to_scr(SENDER, ROUTER, identifier, PAYLOAD), copies, host="s")
+
+
+def test_an_scr_with_an_ipv4_receiver_of_its_own_pays_for_its_bier_copies(make_lab):
+    bed = SmBed(make_lab(datapath="tc", **fields(limits={"copies_per_second": 64})), "tc")
+    identifier = bed.as_scr(IPV4)
+    packet = sspec.to_scr(SENDER, ROUTER, identifier, PAYLOAD)
+    start = time.monotonic()
+    seen = bed.inject(
+        packet, counted=500, send=lambda f: [bed.captures["s"].socket.send(f) for _ in range(500)]
+    )
+    copies = seen.names("copies")
+    assert 0 < copies["forwarded"] + copies["unicast"] <= 64 * (1 + time.monotonic() - start)
+    assert seen.names("packets")["rate_limited"] == 500 - copies["forwarded"] // 2
+
+
+def test_a_rule_about_the_sender_steers_its_bier_copies(sbed):
+    with policy.rule(sbed.lab, "r", 6, f"from {FAR_SENDER} lookup 7"):
+        policy.run_ip(sbed.lab, "r", 6, f"route replace {BFRS[3]} via {IPV6.host('b')} table 7")
+        routers.hang_up(sbed.agent, "reloaded")  # by then it has heard of both
+        (other,) = IPV6.at("a", 0x5F)
+        check(sbed, core([3]), [("b", onward([3]))])
+        check(sbed, core([3], source=other), [("a", onward([3], source=other))])
+    routers.hang_up(sbed.agent, "reloaded")
 
 
 def test_an_operation_rides_with_content_as_far_as_the_scr(sbed):

@@ -125,10 +125,10 @@ class SmBed(xbed.XcastBed):
             self.exchange("a", order, answers="a")
         return identifier
 
-    def as_scr(self):
+    def as_scr(self, family=IPV6):
         """A new session from s, with a receiver here and at the ACRs 2 and 64."""
         identifier = new_identifier()
-        to = [*IPV6.at("a", 1), *IPV6.at("b", 1), *IPV6.at("c", 1)]
+        to = [*family.at("a", 1), *family.at("b", 1), *family.at("c", 1)]
         asked = self.ask(identifier, sspec.NOTIFICATION, 1, to, answers="ab")
         self.exchange("a", self.acknowledgement(2, asked["a"]))
         self.exchange("b", self.acknowledgement(64, asked["b"]), answers="s")

@@ -52,6 +52,7 @@ class SourceMulticast(Service):
         is_on = "source-multicast" in config.protocols and bool(config.domain.key_file)
         own = (router.address for router in settings.routers if router.address in view.addresses)
         node.configure(settings, config.allow, next(own, None) if is_on else None)
+        node.set_guards(view.guards)
         if node.name and self._socket is None:
             self._socket = RoutedSocket()
 
