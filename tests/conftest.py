@@ -11,6 +11,7 @@ from fancastd.kernel import syscall
 from fanlab import builder
 from fanlab.streams import KINDS
 from fanlab.topology import Topology, read_topology, shipped
+from fanlab.traffic import gather_on_one_core
 
 pytest.register_assert_rewrite("support")
 from support import promises, sbed, xbed  # noqa: E402
@@ -88,6 +89,8 @@ def _labs():
         base = read_topology(shipped(topology)).model_dump(exclude_unset=True) if topology else {}
         described = schema.validate(Topology, base | fields, "the test")
         made.append(builder.up(described, f"test-{os.getpid()}-{next(_numbers)}", datapath))
+        if datapath == "xdp":
+            gather_on_one_core(made[-1])
         return made[-1]
 
     yield make

@@ -1,6 +1,9 @@
 """Stand-ins for later releases of the agent. Each takes seconds to compile, so there are two."""
 
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import fancastd
@@ -32,4 +35,8 @@ def _release(folder, *changes):
         text = (sources / file).read_text()
         assert old in text
         (sources / file).write_text(text.replace(old, new))
-    return {"PYTHONPATH": str(folder)}
+    environment = {"PYTHONPATH": str(folder)}
+    # On a busy machine the compile takes minutes, which no stream or start-up should wait for.
+    compile_it = "from fancastd.kernel.compiler import compile_image; compile_image()"
+    subprocess.run([sys.executable, "-c", compile_it], env=os.environ | environment, check=True)
+    return environment

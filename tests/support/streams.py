@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import fancast
 from fanlab.traffic import Audience, numbered, one_core
@@ -9,7 +10,7 @@ from fanlab.waiting import wait_until
 
 
 class Flow:
-    """Sends in the background, 500 datagrams a second at most, and for a minute at most."""
+    """Sends in the background, 500 datagrams a second at most, and 30,000 in all."""
 
     @contextlib.contextmanager
     def _in_background(self, send, readers):
@@ -22,15 +23,16 @@ class Flow:
                 send(number)
                 for reader in readers:
                     reader.read()
+            raise AssertionError("the stream reached its bound before the test was done")
 
-        thread = threading.Thread(target=flow)
-        thread.start()
-        try:
-            yield
-            self.wait_for_more()
-        finally:
-            stop.set()
-            thread.join()
+        with ThreadPoolExecutor() as pool:
+            flowing = pool.submit(flow)
+            try:
+                yield
+                self.wait_for_more()
+            finally:
+                stop.set()
+                flowing.result()
 
     def wait_for_more(self, count=20):
         target = len(self.sent) + count
@@ -47,7 +49,7 @@ class Stream(contextlib.ExitStack, Flow):
         ]
         self.lab = lab
         self.audience = self.enter_context(Audience(lab, hosts or others, version=version))
-        with lab.inside("s"):
+        with lab.inside("s"), one_core():  # its thread's probes take the stream's way
             self.sender = self.enter_context(make(**{"protocol": "meadcast"} | options))
         self.sent = []
         for receiver in self.audience:

@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
@@ -142,21 +143,23 @@ class Stream(contextlib.ExitStack, abc.ABC):
         stop, deadline = threading.Event(), time.monotonic() + seconds * PATIENCE
 
         def flow() -> None:
-            while not stop.wait(PATIENCE / rate) and time.monotonic() < deadline:
+            while not stop.wait(PATIENCE / rate):
+                if time.monotonic() > deadline:
+                    raise FancastError(f"the stream stopped at its bound of {seconds:g} s")
                 with self._lock:
                     self.send()
                     for member in self.members.values():
                         member.take()
 
-        thread = threading.Thread(target=flow, name="stream")
-        thread.start()
-        try:
-            self.wait_for_more()
-            yield
-            self.wait_for_more()
-        finally:
-            stop.set()
-            thread.join()
+        with ThreadPoolExecutor(thread_name_prefix="stream") as pool:
+            flowing = pool.submit(flow)
+            try:
+                self.wait_for_more()
+                yield
+                self.wait_for_more()
+            finally:
+                stop.set()
+                flowing.result()  # raises what ended the stream early
 
     def wait_for_more(self, count: int = 20) -> None:
         target = len(self.sent_at) + count
@@ -195,7 +198,7 @@ class Listed(Stream):
         # One operation wakes every ACR, and in a large lab the SCR then waits seconds for a CPU.
         factor = stretch(lab.blueprint.topology) if protocol == "source-multicast" else 1
         options.setdefault("discovery_timeout", 0.5 * max(PATIENCE, factor))
-        with lab.inside(source):
+        with lab.inside(source), one_core():  # its thread's probes take the stream's way
             self.sender = self.enter_context(fancast.Sender(protocol, **options))
         self._is_ending = False
 
@@ -267,7 +270,7 @@ class Controlled(Native):
     @contextlib.contextmanager
     def _join(self, node: str, token: str) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
-            with self.lab.inside(node):
+            with self.lab.inside(node), one_core():
                 client, group = stack.enter_context(Client()), self.destination.address
                 stack.enter_context(client.join(group, token, timeout=10 * PATIENCE))
             yield

@@ -5,11 +5,13 @@ import os
 import socket
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv6Address
+from pathlib import Path
 from typing import Self
 
 from fancast import sockets
 from fancast.endpoint import Address, Endpoint
 from fancastd.kernel import machine
+from fanlab import netns
 from fanlab.blueprint import Blueprint
 from fanlab.lab import Lab
 
@@ -82,6 +84,20 @@ def one_core() -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def gather_on_one_core(lab: Lab) -> None:
+    """Moves the lab's agents and servers to the CPU of `one_core`, so that a stream stays in order.
+
+    A NIC's queue is always served by the same CPU. The ring of a veth that runs XDP is served by
+    whichever CPU last woke it, so an agent's hello can draw part of a burst over to another CPU.
+    The next plain veth has a queue for each CPU, and there the two parts overtake each other.
+    """
+    core = {max(os.sched_getaffinity(0))}
+    for pid in netns.processes(map(lab.namespace, lab.nodes)):
+        for thread in Path(f"/proc/{pid}/task").glob("*"):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread.name), core)
 
 
 def link_bytes(lab: Lab, blueprint: Blueprint) -> list[int]:
