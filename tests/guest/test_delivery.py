@@ -3,6 +3,7 @@
 import pytest
 
 from support import media, routers
+from support.media import PATIENT
 
 pytestmark = pytest.mark.kernel
 
@@ -10,11 +11,6 @@ PAIR = {
     "routers": ["r0", "r1"],
     "hosts": ["s", "e1", "e2"],
     "links": [["s", "r0"], ["r0", "r1"], ["r1", "e1"], ["r1", "e2"]],
-}
-# An emulated CPU may keep an agent waiting for longer than a hello holds.
-PATIENT = {
-    "agent": {"domain": {"hello_interval": 20}, "ccsm": {"refresh_interval": 20}},
-    "mmcs": [{"settings": {"routing": {"report_interval": 20}}}],
 }
 
 

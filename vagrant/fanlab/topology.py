@@ -50,7 +50,10 @@ class Medium(Section):
     """What a link of two nodes is made of, in place of a bare veth pair."""
 
     link: Annotated[list[Name], Field(min_length=2, max_length=2)]
-    kind: Literal["vlan", "bond", "bridge", "tun", "wireguard"]
+    kind: Literal[
+        "vlan", "bond", "bridge", "tun", "rawip", "wireguard", "ppp",
+        "gre", "ip6gre", "ipip", "sit", "ip6tnl", "xfrm", "vti", "vti6",
+    ]  # fmt: skip
 
 
 class MmcSpec(Section):
