@@ -17,7 +17,7 @@ groups:
       - alert: FancastPacketsRefused
         expr: >-
           sum by (instance, protocol, outcome) (rate(fancast_packets_total{outcome=~
-          "sender_denied|reverse_path|rate_limited|forwarding_off|core_on_access|not_a_source"}[5m])) > 1
+          "sender_denied|reverse_path|ipsec_required|rate_limited|forwarding_off|core_on_access|not_a_source"}[5m])) > 1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -25,7 +25,7 @@ groups:
       - alert: FancastLosingPackets
         expr: >-
           sum by (instance, outcome) (rate(fancast_copies_total{outcome=~
-          "send_failed|no_route|too_big|unknown_router|dead_end|rate_limited"}[5m])) > 1
+          "send_failed|no_route|too_big|unknown_router|dead_end|policy_denied|rate_limited"}[5m])) > 1
           or sum by (instance, outcome) (rate(fancast_packets_total{outcome=~
           "queue_full|internal_error"}[5m])) > 1
         for: 5m
