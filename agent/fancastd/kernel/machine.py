@@ -12,6 +12,7 @@ from fancastd.kernel.files import kept_path
 
 OLDEST_KERNEL = (6, 1)
 _NET = Path("/proc/sys/net")
+_RTF_ADDRCONF = 0x40000
 
 
 def require_kernel() -> str:
@@ -25,19 +26,30 @@ def require_kernel() -> str:
 
 
 def forwards(interface: str, version: int) -> bool:
-    return bool(_setting(version, interface, "forwarding"))
+    return bool(setting(version, interface, "forwarding"))
 
 
 def rp_filter(interface: str) -> int:
     """The mode in force: 0 is off, 1 strict and 2 loose."""
-    return max(_setting(4, name, "rp_filter") for name in ("all", interface))
+    return max(setting(4, name, "rp_filter") for name in ("all", interface))
 
 
-def _setting(version: int, interface: str, name: str) -> int:
+def setting(version: int, interface: str, name: str) -> int:
+    """An interface's sysctl, or 0 if this kernel or this interface has none of that name."""
     try:
         return int(kept_path(_NET, f"ipv{version}/conf/{interface}/{name}").read_text())
     except OSError:
         return 0
+
+
+def advertised_to() -> list[str]:
+    """The interfaces on which Linux has learnt a route from a router advertisement."""
+    try:
+        with Path("/proc/thread-self/net/ipv6_route").open(errors="backslashreplace") as table:
+            rows = (line.split() for line in table)
+            return sorted({row[-1] for row in rows if int(row[8], 16) & _RTF_ADDRCONF})
+    except FileNotFoundError:  # the kernel has no IPv6
+        return []
 
 
 def rp_filter_drops() -> int:
