@@ -8,6 +8,7 @@ from fancast.wire import ip
 from fancastd.config import Config
 from fancastd.kernel.keys import mapped, prefix_key, set_address, unmapped
 from fancastd.kernel.objects import Objects
+from fancastd.needs.of_file import covered
 
 NANOSECONDS = 10**9
 
@@ -53,7 +54,7 @@ class Policy:
         forward, unicast = 1 << kinds["KIND_FORWARD"], 1 << kinds["KIND_UNICAST"]
         # The longest match wins, so a router prefix must not hide a receiver prefix around it.
         receivers = set(config.allow.receivers)
-        routers = [prefix for prefix in config.allow.routers if not _covered(prefix, receivers)]
+        routers = [prefix for prefix in config.allow.routers if not covered(prefix, receivers)]
         self._allow(
             "allow_destinations",
             dict.fromkeys(routers, forward) | dict.fromkeys(receivers, forward | unicast),
@@ -103,9 +104,10 @@ class Policy:
         self._maps["settings"][0] = self._settings
 
     def _allow(self, name: str, values: dict[ip.Network, int]) -> None:
-        entries = {prefix_key(prefix): value for prefix, value in values.items()}
-        self._maps[name].replace(_NO_IPV4 | entries)
-
-
-def _covered(prefix: ip.Network, others: set[ip.Network]) -> bool:
-    return any(prefix.supernet(shorter) in others for shorter in range(prefix.prefixlen + 1))
+        table = self._maps[name]
+        entries = _NO_IPV4 | {prefix_key(prefix): value for prefix, value in values.items()}
+        # New entries go in before old ones go out. The longest lists do not fit beside each other.
+        stale = [key for key in table if key not in entries]
+        for key in stale[table.spec.max_entries - len(entries) :]:
+            table.discard(key)
+        table.replace(entries)

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from typing import Any
 
 from fancastd.control import ControlPlane
@@ -30,10 +31,29 @@ class Records:
         groups = self._state.read("ahead") or self._state.read("groups")
         try:
             self._control.domain.tally.add_rows(counts.get("messages", []))
+            self._control.domain.translations.restore(counts.get("unverified", []))
             if groups.get("format") == FORMAT:
                 self._control.restore(groups, now - counts.get("time", 0.0), now)
         except (KeyError, TypeError, ValueError) as error:
             log.warning("the last agent's groups are damaged, and will be learnt anew: %r", error)
+
+    def remember(self, now: float) -> Callable[[float], None]:
+        """Returns a function that brings back the groups and members that have ended since."""
+        learnt = self._control.describe(now)
+
+        def bring_back(later: float) -> None:
+            # The edge would count a group's sources twice if it restored one that it still has.
+            kept = {
+                (link["interface"], entry["group"])
+                for link in self._control.edge.describe(later)
+                for entry in link["groups"]
+            }
+            for link in learnt["edge"]:
+                name = link["interface"]
+                link["groups"] = [e for e in link["groups"] if (name, e["group"]) not in kept]
+            self._control.restore(learnt, 0.0, later)
+
+        return bring_back
 
     def deadline(self) -> float | None:
         return self._quiet_until if self._dirty else None
@@ -62,7 +82,10 @@ class Records:
             self._state.discard("ahead")
             self._is_ahead = False
         if messages != self.messages:
-            self._state.write("messages", {"time": now, "messages": messages})
+            unverified = self._control.domain.translations.describe()
+            self._state.write(
+                "messages", {"time": now, "messages": messages, "unverified": unverified}
+            )
         self.described, self.messages = described, messages
         self._charge(start, now)
 

@@ -5,6 +5,7 @@
                            status.json        what the agent last saw, for `show`
                            groups.json        groups and registrations, for the next agent too
                            messages.json      the counts of control messages
+                           config.json        the configuration in force, in case the next one fails
                            allmulticast.json  the interfaces on which we set that flag
                            bpf/DIGEST/        one image's pinned maps and programs
 
@@ -132,7 +133,11 @@ class State:
         write_atomically(self._manifest, json.dumps(manifest))
         for pins in self._pins.glob("*/"):
             if pins.name != image.digest:
-                shutil.rmtree(pins)
+                shutil.rmtree(pins, ignore_errors=True)  # the next commit tries again
+
+    def unstage(self, image: Image) -> None:
+        """Unpins an image that has failed to take over."""
+        shutil.rmtree(self._pins / image.digest, ignore_errors=True)
 
     def write(self, name: str, document: dict[str, Any]) -> None:
         write_atomically(kept_path(self.directory, f"{name}.json"), json.dumps(document))

@@ -160,7 +160,8 @@ class Ccsm(Service):
     def restore(self, described: dict[str, Any], now: float) -> None:
         indexes = {port.name: index for index, port in self._domain.view.interfaces.items()}
         for saved in described.get("members", ()) if "ccsm" in self._config.protocols else ():
-            if index := indexes.get(saved["interface"]):
+            is_lost = int(saved["member"], 16) not in self._members.all
+            if is_lost and (index := indexes.get(saved["interface"])):
                 expires = saved["expires"] and saved["expires"] - self._wall_offset
                 place = Place(
                     ip_address(saved["aid"]), index, bytes.fromhex(saved["mac"].replace(":", ""))

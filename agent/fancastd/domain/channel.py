@@ -33,7 +33,7 @@ class Channel:
     def open(self, data: bytes, source: Address, destination: Address, now: int) -> Envelope:
         """Raises MalformedError or RefusedError. One that is overtaken counts as replayed."""
         envelope = Envelope.unpack(data)
-        if not any(is_signed(data, key, source, destination) for key in self.keys):
+        if not self.is_signed(data, source, destination):
             raise RefusedError(Outcome.BAD_SIGNATURE)
         self._sweep(now)
         if abs(envelope.stamp - now) > WINDOW_NS or envelope.stamp < self._started:
@@ -43,6 +43,9 @@ class Channel:
             raise RefusedError(Outcome.REPLAYED)
         self._latest[stream] = envelope.stamp
         return envelope
+
+    def is_signed(self, data: bytes, source: Address, destination: Address) -> bool:
+        return any(is_signed(data, key, source, destination) for key in self.keys)
 
     def _sweep(self, now: int) -> None:
         """Only holders of the key add entries, and one that is out of the window is not needed."""

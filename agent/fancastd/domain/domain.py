@@ -3,7 +3,7 @@
 import contextlib
 import struct
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from fancast import routes
@@ -16,6 +16,7 @@ from fancastd.domain.channel import Channel
 from fancastd.domain.neighbours import Greeting, Neighbours
 from fancastd.domain.paths import Paths
 from fancastd.domain.settings import DomainSettings
+from fancastd.domain.translation import Translations
 from fancastd.messages import Outcome, RefusedError, Tally
 from fancastd.sockets import ChannelSocket, Datagram, LinkSocket
 from fancastd.view import Interface, LinkKey, View
@@ -51,18 +52,27 @@ class Domain:
         self.tally = Tally()
         self._link_socket: LinkSocket | None = None
         self._channel = Channel(time.time_ns())
+        self.translations = Translations(self._channel.is_signed)
 
-    def open(self, settings: DomainSettings, *, has_edge: bool) -> None:
-        """Reads the key and takes the port. If either is refused, nothing has changed."""
+    @contextlib.contextmanager
+    def changing_to(self, settings: DomainSettings, *, has_edge: bool) -> Iterator[None]:
+        """Reads the keys and takes the port. If that or the block fails, the old ones stay."""
         keys = settings.read_keys()
         if self._link_socket is None and (keys or has_edge):
             self._link_socket = LinkSocket()
+        old_socket, old_keys = self.socket, self._channel.keys
         port = settings.port if keys else None
-        if port != (self.socket.port if self.socket else None):
-            old, self.socket = self.socket, ChannelSocket(port) if port else None
-            if old:
-                old.close()
-        self._channel.keys = keys
+        if port != (old_socket.port if old_socket else None):
+            self.socket = ChannelSocket(port) if port else None
+        self._channel.keys, spare = keys, old_socket
+        try:
+            yield
+        except BaseException:
+            spare, self.socket, self._channel.keys = self.socket, old_socket, old_keys
+            raise
+        finally:
+            if spare and spare is not self.socket:
+                spare.close()
 
     def close(self) -> None:
         for sock in (self.socket, self._link_socket):
@@ -128,7 +138,7 @@ class Domain:
         if len(signature) != OVERHEAD:
             raise RefusedError(Outcome.BAD_SIGNATURE)
         sealed = signature[:-TAG_LEN] + body + signature[-TAG_LEN:]
-        if self._channel.open(sealed, source, destination, time.time_ns()).kind != Kind.OPERATION:
+        if self._unseal(sealed, source, destination).kind != Kind.OPERATION:
             raise RefusedError(Outcome.BAD_SIGNATURE)
 
     def probe(self, now: float) -> None:
@@ -167,9 +177,15 @@ class Domain:
             return self.adjacencies.on_echo_answer(source, claimed.body, now)
         if handler := self.host_handlers.get(claimed.kind):
             return handler(datagram, now)
-        return self._dispatch(
-            self._channel.open(data, source, destination, time.time_ns()), datagram, now
-        )
+        return self._dispatch(self._unseal(data, source, destination), datagram, now)
+
+    def _unseal(self, data: bytes, source: Address, destination: Address) -> Envelope:
+        try:
+            return self._channel.open(data, source, destination, time.time_ns())
+        except RefusedError as error:
+            if error.reason is Outcome.BAD_SIGNATURE:
+                self.translations.on_bad_signature(data, source, destination, time.monotonic())
+            raise
 
     def _dispatch(self, envelope: Envelope, datagram: Datagram, now: float) -> Outcome:
         ifindex, source, destination = datagram[:3]

@@ -38,6 +38,7 @@ class Relays:
     def configure(self, settings: DomainSettings) -> None:
         if settings is self._settings:
             return
+        self._settings = None  # if a write fails, the next call must not be skipped
         ends = list(dict.fromkeys(tunnel.to for tunnel in settings.tunnels))
         if ends != self._ends:
             self._maps["tunnel_routes"].replace({})

@@ -41,6 +41,7 @@ class SourceMulticast(Service):
         self._basis: object = None
         self._watched: set[Address] = set()
         self._pruned = 0.0
+        self._has_new_rules = False
         domain.packet_handlers[ipv6.ROUTING] = self._on_packet
 
     def configure(self, config: Config, now: float) -> None:
@@ -65,10 +66,16 @@ class SourceMulticast(Service):
             node.scr.tuples.inherit(as_scr, now)
             node.acr.tuples.inherit(as_acr, now)
         elif old != config:
-            node.drop_refused()
+            self._has_new_rules = True
 
     def deadline(self) -> float | None:
         return self._node.deadline()
+
+    def receive(self, now: float) -> None:
+        """Sessions end here and not in configure(), because a reload that fails is undone."""
+        if self._has_new_rules:
+            self._has_new_rules = False
+            self._node.drop_refused()
 
     def poll(self, now: float) -> None:
         self._node.poll(now)
