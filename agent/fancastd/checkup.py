@@ -1,16 +1,30 @@
 """Examines the machine for what would keep a configuration from working. Changes nothing."""
 
 import contextlib
+import os
+import random
+import shutil
 from collections.abc import Callable, Iterator
+from ipaddress import IPv6Address, ip_address
 from typing import Literal, NamedTuple
 
+from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
 from fancastd import privileges
 from fancastd.config import Config
+from fancastd.devices import LOOP_IN, LOOP_OUT, is_loop
+from fancastd.edge.edge import Edge
 from fancastd.kernel import compiler, machine
 from fancastd.kernel.netlink import Link, Netlink, XdpFeature
+from fancastd.kernel.objects import Objects
+from fancastd.listeners import require_port
+from fancastd.needs import of_router
+from fancastd.policy import programs
 from fancastd.ports import obstacle, xdp_obstacle
+from fancastd.router import Router
+from fancastd.state import State
 from fancastd.sysctls import sysctl_faults
+from fancastd.view import View
 
 
 class Finding(NamedTuple):
@@ -21,26 +35,91 @@ class Finding(NamedTuple):
     text: str
 
 
-def examine(config: Config) -> list[Finding]:
+class Report(NamedTuple):
+    warnings: list[str]  # as the running agent would give them
+    findings: list[Finding]
+
+
+def examine(config: Config, *, verify: bool = False) -> Report:
+    """With `verify`, the kernel loads the programs too. That takes seconds, and attaches none."""
+    state = State.here()
     found = [
         _attempt("kernel", machine.require_kernel),
         _attempt("bcc", compiler.require_tools),
         _attempt("privileges", lambda: privileges.require(privileges.to_start(config))),
+        _attempt("state", lambda: _require_state(state)),
+        *_listeners(config, state),
     ]
     with contextlib.closing(Netlink()) as netlink:
-        links, features = netlink.links(), netlink.xdp_features()
+        links = [link for link in netlink.links() if not is_loop(link)]
+        features = netlink.xdp_features()
+        view = Router.view(config, links, netlink.addresses(), lambda v: _name_in_use(state, v))
     for link in links:
         if config.names(link.name) and not link.loopback:
             own = None if features is None else features.get(link.index, XdpFeature(0))
             found += _port(config, link, links, own)
-    return found
+        if config.needs_loop and link.name in (LOOP_IN, LOOP_OUT):
+            found.append(
+                Finding(link.name, "fault", "the agent needs this name: rename the device")
+            )
+    warnings = _warnings(config, view, links)
+    if verify and not warnings and all(finding.verdict != "fault" for finding in found):
+        found.append(_attempt("programs", lambda: _verify(config)))
+    return Report(warnings, found)
 
 
 def _attempt(subject: str, check: Callable[[], str]) -> Finding:
     try:
         return Finding(subject, "ok", check())
-    except FancastError as error:
-        return Finding(subject, "fault", str(error))
+    except (FancastError, OSError) as error:
+        return Finding(subject, "fault", str(error).replace("\n", " "))
+
+
+def _warnings(config: Config, view: View, links: list[Link]) -> list[str]:
+    edge = Edge(random.Random())
+    edge.configure(config.edge, view, 0.0)
+    found = config.warnings() + of_router.unmet(config, view) + edge.warnings
+    absent = config.absent(link.name for link in links)
+    found += [f"this machine has no interface {name!r}" for name in absent]
+    for name in config.absent(link.name for link in links if not link.loopback):
+        if name not in absent:
+            found.append(f"{name!r} is the loopback interface, from which no packet is taken")
+    return found
+
+
+def _name_in_use(state: State, version: int) -> Address | None:
+    """An agent keeps the address that it has chosen, even after a lower one has appeared."""
+    with contextlib.suppress(OSError, KeyError):
+        return ip_address(state.read_status()["address" if version == 6 else "ipv4_address"])
+    return None
+
+
+def _require_state(state: State) -> str:
+    nearest = next(p for p in (state.directory, *state.directory.parents) if os.path.lexists(p))
+    if not os.access(nearest, os.W_OK):
+        raise FancastError(f"cannot write to {nearest}: run it as root, with a writable /run")
+    if generation := state.live():
+        generation.close()
+    elif not shutil.which("mount"):
+        raise FancastError("the program 'mount' is missing: apt install mount")
+    return str(state.directory)
+
+
+def _listeners(config: Config, state: State) -> Iterator[Finding]:
+    def is_agent(pid: int) -> bool:
+        return pid == state.agent_pid()
+
+    if metrics := config.metrics.endpoint:
+        yield _attempt("metrics", lambda: require_port("metrics.listen", "tcp", metrics, is_agent))
+    if config.domain.key_file:
+        channel = Endpoint(IPv6Address(0), config.domain.port)
+        yield _attempt("domain", lambda: require_port("domain.port", "udp", channel, is_agent))
+
+
+def _verify(config: Config) -> str:
+    names = programs(config)
+    Objects.load(compiler.compile_image(), names).close()
+    return f"the kernel accepts all {len(names)}"
 
 
 def _port(

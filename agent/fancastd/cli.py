@@ -1,14 +1,16 @@
-"""The `fancastd` command. Each subcommand imports only what it needs."""
+"""The `fancastd` command.
+
+Each subcommand imports what it needs only when it runs, so that `--help` and `--version` work
+without the `agent` extra, and a missing package is reported in one line.
+"""
 
 import argparse
-import socket
 from collections.abc import Sequence
 from pathlib import Path
 
 from fancast.command import Command, print_json, table
 from fancast.errors import FancastError, InputError, check_range
-from fancastd import privileges, show
-from fancastd.state import State
+from fancastd import privileges
 
 DEFAULT_CONFIG = "/etc/fancast/fancastd.toml"
 DEFAULT_CONTROLLER_CONFIG = "/etc/fancast/controller.toml"
@@ -33,7 +35,11 @@ def _command() -> Command:
         each.add_argument(
             "--config", metavar="FILE", default=DEFAULT_CONFIG, help=f"default: {DEFAULT_CONFIG}"
         )
-    check.add_argument("--strict", action="store_true", help="exit with 1 on a fault or warning")
+    check.add_argument(
+        "--strict",
+        action="store_true",
+        help="also have the kernel verify the programs, and exit with 1 on a fault or a warning",
+    )
     status = command.add("show", _show, "Show interfaces, back ends and counters.", reports=True)
     status.add_argument(
         "--watch",
@@ -53,7 +59,11 @@ def _command() -> Command:
     controller.add_argument(
         "--config", metavar="FILE", help=f"default: {DEFAULT_CONTROLLER_CONFIG}"
     )
-    controller.add_argument("--check", action="store_true", help="validate the file, and stop")
+    controller.add_argument(
+        "--check",
+        action="store_true",
+        help="check the file, the files that it names and its ports, and stop",
+    )
     controller.add_argument("--openapi", action="store_true", help="print the API's description")
     return command
 
@@ -70,9 +80,7 @@ def _check(args: argparse.Namespace) -> None:
 
     config = read_config(args.config)
     config.read_secrets()
-    absent = config.absent(name for _, name in socket.if_nameindex())
-    warnings = config.warnings() + [f"this machine has no interface {name!r}" for name in absent]
-    findings = checkup.examine(config)
+    warnings, findings = checkup.examine(config, verify=args.strict)
     if args.json:
         machine = [finding._asdict() for finding in findings]
         print_json(
@@ -95,22 +103,30 @@ def _local(args: argparse.Namespace) -> None:
 
 
 def _controller(args: argparse.Namespace) -> None:
-    from fancastd.controller import api, server, settings
+    from fancastd.controller import api, checkup, server, settings
 
     if args.openapi:
         print_json(api.create_app(lambda: None, lambda _: None).openapi())
         return
     path = args.config or DEFAULT_CONTROLLER_CONFIG
-    found = (
-        settings.read_settings(path) if args.config or Path(path).exists() else settings.Settings()
-    )
+    has_file = bool(args.config) or Path(path).exists()
+    if args.check and not has_file:
+        raise InputError(
+            f"there is no {path} to check: name a file with --config.\n"
+            "With no file, the controller runs on its defaults."
+        )
+    found = settings.read_settings(path) if has_file else settings.Settings()
     if args.check:
+        checkup.examine(found)
         print(f"{path} is valid")
     else:
         server.run(found)
 
 
 def _show(args: argparse.Namespace) -> None:
+    from fancastd import show
+    from fancastd.state import State
+
     privileges.require()
     if args.watch is not None:
         check_range("--watch", args.watch, 0.05, 3600)
@@ -122,12 +138,15 @@ def _show(args: argparse.Namespace) -> None:
 
 
 def _prepare(args: argparse.Namespace) -> None:
+    from fancastd.state import State
+
     privileges.require()
     State.here().mount()
 
 
 def _detach(args: argparse.Namespace) -> None:
     from fancastd.detach import detach
+    from fancastd.state import State
 
     privileges.require()
     interfaces = detach(State.here())

@@ -2,7 +2,7 @@
 
 import fnmatch
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -13,6 +13,7 @@ from fancastd.ccsm.settings import CcsmSettings
 from fancastd.domain.settings import DomainSettings
 from fancastd.edge.settings import EdgeSettings
 from fancastd.meadcast import MeadcastSettings
+from fancastd.needs import of_file
 from fancastd.oasis.settings import OasisSettings
 from fancastd.schema import InterfaceName, Ipv4, Ipv6, Prefixes, Section
 from fancastd.source_multicast.settings import SourceMulticastSettings
@@ -99,11 +100,40 @@ class Config(Section):
         return self.has_edge and bool(self.domain.key_file) and not self.edge.upstream
 
     @property
+    def named_versions(self) -> list[int]:
+        """The IP versions in which senders or other routers know this router by an address."""
+        on = set(self.protocols)
+        # These work in the IP version of the sender. MEADcast has IPv4 only inside UDP.
+        follows_senders = "xcast" in on or self.takes_udp or (self.has_edge and "ccsm" in on)
+        versions = self._sender_versions() if follows_senders else set()
+        if not versions or on & {"source-multicast", "ccsm", "oasis"}:
+            versions.add(6)
+        if "meadcast" in on and not self.takes_udp:
+            versions.add(6)
+        return sorted(versions)
+
+    @property
     def ip_versions(self) -> list[int]:
-        """Those that it replicates. MEADcast has IPv4 only inside UDP."""
-        allowed = {prefix.version for prefix in self.allow.senders} or {6}
-        has_both = self.has_edge or "xcast" in self.protocols or self.takes_udp
-        return sorted(allowed) if has_both else [6]
+        """The IP versions of the packets and of their copies, which Linux must forward."""
+        versions = set(self.named_versions if self.protocols or not self.has_edge else ())
+        if self.has_edge:
+            versions |= self._sender_versions()
+        if "source-multicast" in self.protocols:  # its IPv6 packets become IPv4 copies too
+            versions |= {prefix.version for prefix in self.allow.receivers}
+        return sorted(versions)
+
+    def _sender_versions(self) -> set[int]:
+        return {prefix.version for prefix in self.allow.senders} or {6}
+
+    def routers(self) -> list[Address]:
+        """Every router that the file names, this one included."""
+        return [
+            *filter(None, (self.address, self.ipv4_address)),
+            *(tunnel.to for tunnel in self.domain.tunnels),
+            *self.xcast.source_routers,
+            *(router.address for router in self.source_multicast.routers),
+            *(peer.address for peer in self.oasis.peers),
+        ]
 
     def names(self, interface: str) -> bool:
         return any(fnmatch.fnmatchcase(interface, pattern) for pattern in self._patterns())
@@ -121,34 +151,7 @@ class Config(Section):
 
     def warnings(self) -> list[str]:
         """What is valid, and still keeps this router from replicating."""
-        empty: dict[str, object] = {
-            "protocols": self.protocols or self.has_edge,
-            "allow.senders": self.allow.senders,
-            "allow.receivers": self.allow.receivers
-            or self.has_edge
-            or {"ccsm", "oasis"} & set(self.protocols),
-        }
-        found = [f"{key} is empty, so nothing is replicated" for key, v in empty.items() if not v]
-        if self.edge.upstream and not self.has_edge:
-            found.append("edge.interfaces is empty, so there is nothing to proxy")
-        shared = {"domain.key_file": self.domain.key_file, "domain.core": self.domain.core}
-        needs: dict[str, Mapping[str, object]] = {
-            "source-multicast": {
-                "domain.key_file": self.domain.key_file,
-                "source_multicast.routers": self.source_multicast.routers,
-            },
-            "ccsm": shared | {"ccsm.mmcs": self.ccsm.mmcs},
-            "oasis": shared | {"oasis.peers": self.oasis.peers},
-        }
-        for name in self.protocols:
-            found += [f"{name} needs {key}" for key, v in needs.get(name, {}).items() if not v]
-        if "xcast" not in self.protocols:
-            return found
-        if not self.domain.key_file:
-            found.append("domain.key_file is not set, so no other router is sent Xcast packets")
-        elif self.is_designated_router and not self.xcast.source_routers:
-            found.append("xcast.source_routers is empty, so any-source joins find no remote source")
-        return found
+        return of_file.unmet(self)
 
 
 def read_config(path: str | os.PathLike[str]) -> Config:

@@ -17,6 +17,7 @@ from fancastd.kernel.keys import unmapped
 from fancastd.kernel.netlink import Assigned, Link, Netlink
 from fancastd.kernel.objects import Objects
 from fancastd.kernel_policy import KernelPolicy
+from fancastd.needs import of_router
 from fancastd.policy import Policy
 from fancastd.ports import Ports, is_served
 from fancastd.shapes import Shapes
@@ -37,6 +38,8 @@ class Router:
         self.control = ControlPlane(objects, domain, self.policy.void_caches)
         self._ports = Ports(netlink, objects, self.policy, self.shapes)
         self._devices = Devices(netlink, directory)
+        self._judged: tuple[Config, View] | None = None
+        self._unmet: list[str] = []
 
     def reconcile(
         self, config: Config, restore: Callable[[float], None] = lambda _: None
@@ -47,7 +50,7 @@ class Router:
         """
         every_link, assigned = self._netlink.links(), self._netlink.addresses()
         links = [link for link in every_link if not is_loop(link)]
-        view = self._view(config, links, assigned)
+        view = self.view(config, links, assigned, self.policy.name)
         self.policy.set_addresses(filter(ip.is_routable, view.addresses), view.names)
         claims = self._kernel_policy.follow(config, view.addresses)
         view = dataclasses.replace(view, guards=claims.guards)
@@ -73,7 +76,7 @@ class Router:
             "protocols": config.protocols,
             "kernel_policy": claims.summary,
             "interfaces": [dataclasses.asdict(port) for port in ports],
-            "warnings": config.warnings() + _warnings(config, view) + self.control.warnings(),
+            "warnings": self._warnings(config, view) + self.control.warnings(),
         }
 
     def build_shapes(self) -> None:
@@ -89,7 +92,22 @@ class Router:
             self._netlink.use_neighbour(neighbour.ifindex, unmapped(neighbour.address))
         del self._neighbours_due[:NEIGHBOURS_PER_TURN]
 
-    def _view(self, config: Config, links: list[Link], assigned: list[Assigned]) -> View:
+    def _warnings(self, config: Config, view: View) -> list[str]:
+        """Kept from one look at the router to the next, since large tables take time to judge."""
+        if (config, view) != self._judged:
+            self._unmet = config.warnings() + of_router.unmet(config, view)
+            self._judged = (config, view)
+        return self._unmet
+
+    @classmethod
+    def view(
+        cls,
+        config: Config,
+        links: list[Link],
+        assigned: list[Assigned],
+        current: Callable[[int], Address | None],
+    ) -> View:
+        """`current` gives the address that the router has been known by in an IP version."""
         interfaces = {
             link.index: Interface(
                 link.index,
@@ -104,36 +122,27 @@ class Router:
             if link.port_mac and link.up and config.names(link.name) and is_served(link, links)
         }
         chosen = {
-            version: configured or self._choose_name(version, config, links, assigned)
+            version: configured or cls._choose_name(version, config, links, assigned, current)
             for version, configured in ((4, config.ipv4_address), (6, config.address))
         }
         names = {version: name for version, name in chosen.items() if name}
         return View(interfaces, frozenset(each.address.ip for each in assigned), names)
 
+    @staticmethod
     def _choose_name(
-        self, version: int, config: Config, links: list[Link], assigned: list[Assigned]
+        version: int,
+        config: Config,
+        links: list[Link],
+        assigned: list[Assigned],
+        name_in: Callable[[int], Address | None],
     ) -> Address | None:
         """One address answers on every port, so that a sender sees one router and not several."""
         loopbacks = {link.index for link in links if link.loopback}
         named = {link.index for link in links if config.names(link.name)}
-        current = self.policy.name(version)
+        current = name_in(version)
         candidates = [
             (index not in loopbacks, index not in named, address.ip != current, address.ip)
             for index, address, is_global in assigned
             if is_global and address.version == version and ip.is_routable(address.ip)
         ]
         return min(candidates)[-1] if candidates else None
-
-
-def _warnings(config: Config, view: View) -> list[str]:
-    found = []
-    for version in config.ip_versions if config.protocols or not config.has_edge else ():
-        if version not in view.names:
-            found.append(
-                f"this router has no global IPv{version} address, so senders cannot use it"
-            )
-        elif view.names[version] not in view.addresses:
-            found.append(
-                f"address {view.names[version]} is on no interface, so senders cannot use it"
-            )
-    return found

@@ -74,9 +74,11 @@ class Command:
             return self._fail("interrupted", 1)
         except FancastError as error:
             return self._fail(str(error), error.exit_status)
-        except ModuleNotFoundError as error:
+        except ImportError as error:
+            # A package that is there, and lacks a name, is older than we need.
+            state = "missing" if isinstance(error, ModuleNotFoundError) else "too old or damaged"
             fix = f"run scripts/setup, or pip install '.[{extra}]' in a checkout"
-            return self._fail(f"{error.name} is missing: {fix}", 1)
+            return self._fail(f"{error.name} is {state}: {fix}", 1)
         except OSError as error:
             return self._fail(str(error), 1)
         return status or 0

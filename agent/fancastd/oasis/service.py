@@ -34,7 +34,6 @@ class Oasis(Service):
         self._tables = tables.Tables(objects, domain.void_caches)
         self._redundancy = Redundancy(objects, tally, self._coder_for, self._peer.leaf_for)
         self._basis: object = None
-        self._warnings: list[str] = []
         for kind in (Kind.JOIN, Kind.LEAVE, Kind.QUESTION, Kind.ANSWER):
             domain.handlers[kind] = functools.partial(self._on_message, kind)
 
@@ -42,17 +41,12 @@ class Oasis(Service):
         name = self._domain.view.names.get(6)
         if (config, name) == self._basis:
             return
-        self._config, self._basis, self._warnings = config, (config, name), []
+        self._config, self._basis = config, (config, name)
         is_on = "oasis" in config.protocols and bool(config.domain.key_file)
         tree = PrefixTree(config.oasis.peers if is_on else ())
         own = name if isinstance(name, IPv6Address) and name in tree.leaves_of else None
         if len(list(tree.neighbours(own))) > tables.MAX_NEIGHBOURS:
-            self._warnings.append(
-                f"OASIS is off: {own} has over {tables.MAX_NEIGHBOURS} prefix neighbours"
-            )
-            own = None
-        elif is_on and own is None and config.has_edge:
-            self._warnings.append(f"oasis.peers lacks {name}, so this router's hosts have no OASIS")
+            own = None  # needs.of_router warns of it
         self._peer.configure(config.oasis, tree, own, lambda g: config.carrier(g) == "oasis", now)
         self._redundancy.routing_type = config.domain.routing_type
         self._tables.write_peers(tree)
@@ -60,9 +54,6 @@ class Oasis(Service):
             {n: self._schedule(paths) for n, paths in enumerate(config.oasis.paths, 1) if own}
         )
         self._edge.touch_all()
-
-    def warnings(self) -> list[str]:
-        return self._warnings
 
     def _schedule(self, paths: Paths) -> tuple[list[Prefix], bool]:
         leaves = [self._peer.tree.leaves_of[relay.address][0] for relay in paths.relays]
