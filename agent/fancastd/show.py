@@ -10,19 +10,12 @@ from fancast.command import table
 from fancast.errors import FancastError
 from fancastd import show_state
 from fancastd.counters import saved_bytes
+from fancastd.hints import hints
 from fancastd.kernel import machine
 from fancastd.meadcast import potential
 from fancastd.state import State
 
 _TITLES = {"packets": "PACKETS", "copies": "COPIES", "handovers": "LEFT TO TC"}
-_HINTS = {
-    ("edge", "hop_limit"): "a source's multicast TTL is 1, the default: it must exceed the hops",
-    ("", "hop_limit"): "a TTL has run out on the way: it must exceed the hops, or routes loop",
-    ("", "reverse_path"): "a sender is not where the routes say: see allow.reverse_path",
-    ("", "sender_denied"): "a sender was refused: see allow.senders",
-    ("messages", "bad_signature"): "a message was signed with another key: compare domain.key_file",
-    ("messages", "stale"): "a message's time was wrong: the routers' clocks must agree within 30 s",
-}
 _COLUMNS = {
     "outcome": "",
     "protocol": "PROTOCOL",
@@ -51,10 +44,13 @@ def report(state: State) -> dict[str, Any]:
     for name in _TITLES:
         rows = [c._asdict() for c in counters if c.table == name and c.packets]
         status[name] = [{key: row[key] for key in row if key != "table"} for row in rows]
-    status |= state.read("groups") | {"messages": state.read("messages").get("messages", [])}
+    counts = state.read("messages")
+    status |= state.read("groups") | {
+        key: counts.get(key, []) for key in ("messages", "unverified")
+    }
     status |= {"saved_bytes": sum(saved_bytes(counters).values()), "discovered": discovered}
     status.pop("format", None)
-    status["hints"] = _hints(status)
+    status["hints"] = hints(status)
     return status
 
 
@@ -77,23 +73,6 @@ def watch(state: State, interval: float, *, as_json: bool) -> None:
             start = _CLEAR_SCREEN if sys.stdout.isatty() else ""
             print(json.dumps(status) if as_json else f"{start}{render(status)}\n", flush=True)
             time.sleep(interval)
-
-
-def _hints(status: dict[str, Any]) -> list[str]:
-    counted = {("edge" * (row["protocol"] == "edge"), row["outcome"]) for row in status["packets"]}
-    counted |= {("messages", row["outcome"]) for row in status["messages"]}
-    hints = [hint for key, hint in _HINTS.items() if key in counted]
-    strict = [p["name"] for p in status.get("interfaces", ()) if machine.rp_filter(p["name"]) == 1]
-    if strict and (drops := machine.rp_filter_drops()):
-        hints.append(
-            f"rp_filter is strict on {', '.join(strict)}, and has dropped {drops:,} packets of any "
-            "kind: if routes are asymmetric, sysctl -w net.ipv4.conf.all.rp_filter=2"
-        )
-    for link in status.get("edge", ()):
-        if link["older_querier"]:
-            key = f"edge.{link['protocol']}_version"
-            hints.append(f"{link['interface']} has an older querier: set {key} to match it")
-    return hints
 
 
 def render(status: dict[str, Any]) -> str:

@@ -1,0 +1,78 @@
+"""`fancastd show` names the cure for each refusal that an operator can cure."""
+
+import re
+
+import pytest
+
+from fancastd.config import Config
+from fancastd.hints import hints
+from fancastd.kernel import source
+from fancastd.messages import Outcome
+from fanlab.waiting import wait_until
+from support import routers
+from support.multicast import GROUPS, Source
+
+NAMES = (source.directory() / "names.h").read_text()
+# All is well with these, or the fault is in a packet that no setting of this router can mend.
+NO_CURE = re.compile(
+    "replicated|discovery|transit|fragmented|to_agent|no_listeners|not_designated|duplicate"
+    "|truncated|bad_(length|header|bitmap|ports|checksum|address)|repeated_address|wrong_.*"
+    "|internal_error|forwarded|unicast|tunnelled|multicast|detoured|reflected|request|reply"
+    "|via_kernel|no_tuple|accepted|ignored|sent|challenged|to_mmc|replayed|not_sources_router"
+    "|identifier_in_use"
+)
+COUNTED = {
+    "packets": re.findall(r"^\tOUTCOME_(\w+),", NAMES, re.MULTILINE),
+    "copies": re.findall(r"^\tCOPY_(\w+),", NAMES, re.MULTILINE),
+    "messages": list(Outcome),
+}
+
+
+def hints_for(table, outcome, protocol):
+    rows = {name: [] for name in (*COUNTED, "unverified")}
+    return hints(rows | {table: [{"protocol": protocol, "outcome": outcome}]})
+
+
+def is_a_setting(key):
+    model = Config
+    for part in key.split("."):
+        model = getattr(getattr(model, "model_fields", {}).get(part), "annotation", None)
+    return model is not None
+
+
+@pytest.mark.parametrize("protocol", ["meadcast", "source_multicast", "edge", "control"])
+@pytest.mark.parametrize("table", COUNTED)
+def test_each_refusal_has_a_hint_and_the_settings_that_it_names_exist(table, protocol):
+    curable = [name.lower() for name in COUNTED[table] if not NO_CURE.fullmatch(name.lower())]
+    assert len(curable) > 5
+    for outcome in curable:
+        said = hints_for(table, outcome, protocol)
+        assert len(said) == 1, outcome
+        for key in re.findall(r"(?<![/\w])[a-z_]+\.[a-z_]+", said[0]):
+            assert is_a_setting(key), key
+
+
+@pytest.mark.kernel
+def test_the_edges_refusals_have_their_hints(make_lab):
+    lab = make_lab(
+        datapath="tc",
+        routers=["r"],
+        hosts=["s", "u"],
+        links=[["s", "r"], ["r", "u"]],
+        agent={
+            "protocols": [],
+            "edge": {"interfaces": ["to-s"], "upstream": "to-u"},
+            "allow": {"senders": ["192.0.2.0/24"]},
+        },
+    )
+    sender = Source(lab, "s", GROUPS[4])
+
+    def hinted(words):
+        sender.send()
+        return any(words in hint for hint in routers.report(lab, "r")["hints"])
+
+    with sender.socket:
+        wait_until(lambda: hinted("add its address to allow.senders"), "the hint on senders")
+        routers.reconfigure(lab.agent("r"), allow={"senders": ["0.0.0.0/0"]})
+        routers.ip(lab, "r", f"route add blackhole {lab.ip('s', 4)}")
+        wait_until(lambda: hinted("allow.reverse_path"), "the hint on the reverse path")
