@@ -136,7 +136,17 @@ def is_served(link: Link, links: list[Link]) -> bool:
     return not link.loopback and not obstacle(link, links)
 
 
+def vrfs(links: list[Link]) -> dict[int, Link]:
+    """The VRF of each link that is in one, by the link's index. A VRF's device is in it too."""
+    devices = {link.index: link for link in links if link.kind == "vrf"}
+    return devices | {link.index: devices[link.master] for link in links if link.master in devices}
+
+
 def obstacle(link: Link, links: list[Link]) -> str | None:
+    # A router has one set of addresses, tables and allow lists, so its copies could cross VRFs.
+    if vrf := vrfs(links).get(link.index):
+        what = "a VRF" if vrf is link else f"in the VRF {vrf.name}"
+        return f"{what}, and only interfaces outside any VRF are served: leave it out of the file"
     if link.port_mac is None:
         return "not Ethernet, TUN or WireGuard: copies can leave by it, but none is taken from it"
     for master in links:

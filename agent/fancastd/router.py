@@ -19,7 +19,7 @@ from fancastd.kernel.objects import Objects
 from fancastd.kernel_policy import KernelPolicy
 from fancastd.needs import of_router
 from fancastd.policy import Policy
-from fancastd.ports import Ports, is_served
+from fancastd.ports import Ports, is_served, vrfs
 from fancastd.shapes import Shapes
 from fancastd.view import Interface, View
 
@@ -108,6 +108,8 @@ class Router:
         current: Callable[[int], Address | None],
     ) -> View:
         """`current` gives the address that the router has been known by in an IP version."""
+        elsewhere = vrfs(links)  # no packet on a served interface reaches their addresses
+        assigned = [each for each in assigned if each.ifindex not in elsewhere]
         interfaces = {
             link.index: Interface(
                 link.index,
