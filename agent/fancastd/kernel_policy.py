@@ -46,6 +46,7 @@ class KernelPolicy:
         rules, policies = list(read_rules()), read_policies()
         basis = (stamp, rules, policies, own_addresses, config)
         if basis != self._basis:
+            self._basis = None  # if a write fails, the next call must not be skipped
             may_match = _matcher(config, own_addresses)
             self._claims = find_claims(rules, policies, own_addresses, may_match)
             self._write(self._claims, stamp)
