@@ -10,6 +10,8 @@ _PACKETS = {
     "reverse_path": "a sender is not where the routes say: see allow.reverse_path",
     "sender_denied": "a sender was refused: see allow.senders",
     "receiver_denied": "a receiver was refused: see allow.receivers and allow.routers",
+    "ipsec_required": "a packet came in clear where an inbound IPsec policy demands protection: "
+    "compare 'ip xfrm policy' here and where it came from",
     "rate_limited": "a sender is over its limit: raise limits.copies_per_second",
     "forwarding_off": "forwarding was off for a packet: 'fancastd check' gives the sysctl to set",
     "core_on_access": "another router's packet came in outside the core: see domain.core",
@@ -40,6 +42,8 @@ _PACKETS_OF = {
 }
 _COPIES = {
     "denied": "a copy's destination was refused: see allow.receivers and allow.routers",
+    "policy_denied": "an IPsec policy or a routing rule covers a copy that the kernel cannot be "
+    "given: send to that receiver by unicast, or narrow 'ip xfrm policy' or 'ip rule'",
     "no_route": "a copy had no route: add one to its receiver or to the next router",
     "too_big": "a copy exceeded its link's MTU: send smaller datagrams, or lower domain.mtu",
     "unknown_router": "a packet named an unknown router: give all routers the same "
@@ -66,6 +70,7 @@ _MESSAGES = {
     "or to source_multicast.routers or oasis.peers",
     "sender_denied": _PACKETS["sender_denied"],
     "receiver_denied": "a receiver was refused: see allow.receivers",
+    "unknown_session": _PACKETS["unknown_session"],
     "not_registered": "the controller refused a CCSM member: give it a valid token",
     "no_mmc": "no controller was reached for a CCSM group: see ccsm.mmcs and the agent's log",
     "table_full": "a table is full: see source_multicast.groups and receivers_per_group, "

@@ -24,6 +24,10 @@ _COLUMNS = {
     "bytes": "BYTES",
     "per_second": "PER SECOND",
 }
+_POLICIES = {
+    "routing_rules": ("routing rule", "routing rules"),
+    "ipsec_policies": ("IPsec policy", "IPsec policies"),
+}
 _MOST_ROWS = 50
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
 
@@ -75,6 +79,17 @@ def watch(state: State, interval: float, *, as_json: bool) -> None:
             time.sleep(interval)
 
 
+def _kernel_policy(counts: dict[str, int]) -> list[str]:
+    """One line if any rule or policy may cover a copy. That costs speed, and is no fault."""
+    found = [
+        f"{count:,} {one if count == 1 else many}"
+        for key, (one, many) in _POLICIES.items()
+        if (count := counts.get(key))
+    ]
+    text = f"copies that {' or '.join(found)} may cover go through the kernel"
+    return [f"policy     {text}"] if found else []
+
+
 def render(status: dict[str, Any]) -> str:
     if status["running"]:
         agent = f"running (pid {status['pid']})"
@@ -88,6 +103,7 @@ def render(status: dict[str, Any]) -> str:
         f"protocols  {', '.join(status.get('protocols', ())) or 'none'}",
         f"metrics    {status.get('metrics') or 'off'}",
         f"saved      {max(0, status['saved_bytes']):,} bytes or more on the links that lead here",
+        *_kernel_policy(status.get("kernel_policy", {})),
         *(f"warning    {warning}" for warning in status.get("warnings", ())),
         *(f"hint       {hint}" for hint in status.get("hints", ())),
     ]

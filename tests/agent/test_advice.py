@@ -37,7 +37,7 @@ def advertise(gateway, prefix):
     message = struct.pack("!BBHBBHII", ROUTER_ADVERTISEMENT, 0, 0, 64, 0, 1800, 0, 0) + option
     with gateway.inside(), socket.socket(socket.AF_INET6, socket.SOCK_RAW, 58) as sock:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 255)
-        sock.sendto(message, ("ff02::1", 0, 0, socket.if_nametoindex("down")))
+        sock.sendto(message, ("ff02::1", 0, 0, socket.if_nametoindex("to-vm")))
 
 
 def learn(vm, gateway, prefix):
@@ -63,7 +63,7 @@ def pair(tmp_path):
 @pytest.mark.parametrize("uplink", ["eth0", "eth0.10"])
 def test_the_advice_keeps_a_default_route_that_was_advertised(pair, uplink):
     vm, gateway = pair
-    vm.connect(uplink, [], gateway, "down")
+    vm.connect(uplink, [], gateway, "to-vm")
     learn(vm, gateway, "2001:db8:1::")
     follow_advice(vm, "lan0")  # the route is on another interface than the one that is served
     assert has_default_route(vm)
@@ -74,7 +74,7 @@ def test_the_advice_keeps_a_default_route_that_was_advertised(pair, uplink):
 
 def test_forwarding_alone_would_have_lost_that_route(pair):
     vm, gateway = pair
-    vm.connect("eth0", [], gateway, "down")
+    vm.connect("eth0", [], gateway, "to-vm")
     learn(vm, gateway, "2001:db8:1::")
     assert has_default_route(vm)
     vm.shell("sysctl -w net.ipv6.conf.all.accept_ra=2 net.ipv6.conf.all.forwarding=1")

@@ -11,6 +11,7 @@ import pytest
 from fancastd import checkup
 from fancastd.config import read_config
 from fanlab.topology import WITH_EDGE
+from fanlab.waiting import wait_until
 from support import commands
 from support.machines import machines
 from support.releases import broken_release
@@ -202,7 +203,8 @@ def test_without_ipv6_check_and_the_agent_give_the_same_warning(ipv4_router):
     assert warning in strict(router, working(router, "oasis", allow=only_ipv4, datapath="tc"), 1)
     router.agent.start()
     assert router.agent.state.read_status()["warnings"] == [warning]
-    assert "running as 198.51.100.1" in router.agent.log_path.read_text()
+    log = router.agent.log_path
+    wait_until(lambda: "running as 192.0.2.1\n" in log.read_text(), "the agent's log line")
     # The agent's own ports are no obstacle to the next check.
     assert complaints(router, working(router, "xcast+", allow=only_ipv4)) == []
 

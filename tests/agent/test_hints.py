@@ -4,12 +4,13 @@ import re
 
 import pytest
 
+from fancastd import show
 from fancastd.config import Config
 from fancastd.hints import hints
 from fancastd.kernel import source
 from fancastd.messages import Outcome
 from fanlab.waiting import wait_until
-from support import routers
+from support import policy, routers
 from support.multicast import GROUPS, Source
 
 NAMES = (source.directory() / "names.h").read_text()
@@ -19,7 +20,7 @@ NO_CURE = re.compile(
     "|truncated|bad_(length|header|bitmap|ports|checksum|address)|repeated_address|wrong_.*"
     "|internal_error|forwarded|unicast|tunnelled|multicast|detoured|reflected|request|reply"
     "|via_kernel|no_tuple|accepted|ignored|sent|challenged|to_mmc|replayed|not_sources_router"
-    "|identifier_in_use"
+    "|identifier_in_use|kernel_policy"
 )
 COUNTED = {
     "packets": re.findall(r"^\tOUTCOME_(\w+),", NAMES, re.MULTILINE),
@@ -52,9 +53,9 @@ def test_each_refusal_has_a_hint_and_the_settings_that_it_names_exist(table, pro
             assert is_a_setting(key), key
 
 
-@pytest.mark.kernel
-def test_the_edges_refusals_have_their_hints(make_lab):
-    lab = make_lab(
+@pytest.fixture(scope="module")
+def lab(make_module_lab):
+    return make_module_lab(
         datapath="tc",
         routers=["r"],
         hosts=["s", "u"],
@@ -65,6 +66,28 @@ def test_the_edges_refusals_have_their_hints(make_lab):
             "allow": {"senders": ["192.0.2.0/24"]},
         },
     )
+
+
+@pytest.mark.kernel
+def test_show_says_in_one_line_that_policies_send_copies_through_the_kernel(lab):
+    def lines(**counts):
+        policy.wait_until_read(lab, "r", **counts)
+        said = show.render(routers.report(lab, "r")).splitlines()
+        return [line for line in said if "through the kernel" in line]
+
+    line = "policy     copies that {} may cover go through the kernel"
+    blocks = [f"policy add dst 203.0.113.{host} dir out action block" for host in (1, 2)]
+    assert lines() == []
+    with policy.rule(lab, "r", 4, "ipproto udp dport 53 prohibit"):
+        assert lines(routing_rules=1) == [line.format("1 routing rule")]
+        with policy.ipsec(lab, "r", 4, *blocks):
+            both = line.format("1 routing rule or 2 IPsec policies")
+            assert lines(routing_rules=1, ipsec_policies=2) == [both]
+    assert lines() == []
+
+
+@pytest.mark.kernel
+def test_the_edges_refusals_have_their_hints(lab):
     sender = Source(lab, "s", GROUPS[4])
 
     def hinted(words):
