@@ -117,7 +117,7 @@ def _listeners(config: Config, state: State) -> Iterator[Finding]:
 
 
 def _verify(config: Config) -> str:
-    names = programs(config)
+    names = [*programs(config), "tc_stamp_policy"]  # which the agent runs, and no packet
     Objects.load(compiler.compile_image(), names).close()
     return f"the kernel accepts all {len(names)}"
 

@@ -128,7 +128,7 @@ class Config(Section):
     def routers(self) -> list[Address]:
         """Every router that the file names, this one included."""
         return [
-            *filter(None, (self.address, self.ipv4_address)),
+            *(own for own in (self.address, self.ipv4_address) if own),
             *(tunnel.to for tunnel in self.domain.tunnels),
             *self.xcast.source_routers,
             *(router.address for router in self.source_multicast.routers),

@@ -29,9 +29,11 @@ def require_port(
         if holders and not others:
             return f"{endpoint} is in use by fancastd itself"
         who = next((f" by pid {pid}" for pid in others if pid), "")
-        raise FancastError(
-            f"cannot listen on {endpoint}: {error.strerror}{who}. Change {key}."
-        ) from None
+        cure = f"Change {key}."
+        if others and not who:
+            who = " by a process that this user cannot see"
+            cure = f"Unless that is fancastd, change {key}."
+        raise FancastError(f"cannot listen on {endpoint}: {error.strerror}{who}. {cure}") from None
     return f"{endpoint} is free"
 
 

@@ -3,6 +3,8 @@
 import json
 import re
 import socket
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -254,6 +256,15 @@ def test_a_port_that_another_program_holds_is_a_fault(router, kind, address, key
             other.listen()
         (said,) = complaints(router, working(router, "xcast"))
     assert re.search(rf"Address already in use by pid \d+\. Change {key}", said)
+
+
+def test_a_user_who_cannot_see_a_ports_holder_is_told_that_it_may_be_the_agent(router):
+    path = router.write(working(router, "meadcast"))
+    no_capabilities = ("setpriv", "--bounding-set=-all", "--inh-caps=-all")
+    command = (*no_capabilities, sys.executable, "-m", "fancastd", "check", "--config", path)
+    with router.inside(), socket.create_server(("127.0.0.1", 9753)):
+        said = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "cannot see. Unless that is fancastd, change metrics.listen." in said
 
 
 def test_a_device_with_the_loops_name_is_a_fault(router):
