@@ -91,6 +91,7 @@ def test_forwarding_alone_would_have_lost_that_route(pair):
         ("0.0.0.0/0", {"ipv4/conf/all/forwarding": 1, "ipv4/conf/lan0/forwarding": 0}),
     ],
 )
+@pytest.mark.slow
 def test_the_advice_cures_a_machine_that_is_half_set_up(pair, senders, settings):
     vm, _ = pair
     vm.sysctl(settings)

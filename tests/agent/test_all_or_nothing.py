@@ -169,6 +169,7 @@ def test_a_reload_that_fails_at_its_last_step_gives_back_ports_and_groups(bed):
         assert set(listeners()) >= before
 
 
+@pytest.mark.slow
 def test_a_reload_replaces_the_longest_allow_lists_with_others(bed):
     def longest(start):
         hosts = (str(IPv4Network(start + number)) for number in range(2 * 8192))
@@ -181,6 +182,7 @@ def test_a_reload_replaces_the_longest_allow_lists_with_others(bed):
     assert prefix_key(IPv4Network(10 << 24)) not in held
 
 
+@pytest.mark.slow
 def test_a_restart_that_fails_leaves_the_last_configuration_in_force(bed, domain):
     bed.agent.stop()
     with loop_name_taken(bed), unchanged_by(bed, domain=domain):
@@ -190,6 +192,7 @@ def test_a_restart_that_fails_leaves_the_last_configuration_in_force(bed, domain
         assert "No space left on device" in refused_start(bed)
 
 
+@pytest.mark.slow
 def test_an_upgrade_that_fails_at_its_last_step_gives_the_hooks_back(bed, tmp_path):
     routers.reconfigure(bed.agent, edge=EDGE)
     bed.agent.stop()
@@ -200,6 +203,7 @@ def test_an_upgrade_that_fails_at_its_last_step_gives_the_hooks_back(bed, tmp_pa
     assert set((bed.agent.state.directory / "bpf").glob("*/")) == pins
 
 
+@pytest.mark.slow
 def test_a_first_start_that_fails_leaves_nothing_behind(make_bed):
     bed = make_bed("tc")
     bed.agent.detach()

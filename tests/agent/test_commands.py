@@ -107,6 +107,7 @@ def test_a_controllers_file_that_cannot_work_is_refused(check_controller, change
     assert message in said
 
 
+@pytest.mark.slow
 def test_a_controllers_port_may_be_held_only_by_a_controller(check_controller, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as other:
         status, said = check_controller(listen=f"127.0.0.1:{other.getsockname()[1]}")
