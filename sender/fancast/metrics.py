@@ -1,14 +1,16 @@
 """A sender's Prometheus metrics. This module needs prometheus-client, from the `metrics` extra."""
 
 import contextlib
+import threading
 from collections.abc import Iterator, Mapping
 
-from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client import CollectorRegistry
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from fancast.endpoint import Endpoint
 from fancast.errors import FancastError
+from fancast.scrapes import ScrapeServer
 from fancast.sender import Sender
 
 _COUNTERS = {
@@ -46,10 +48,11 @@ def serving(senders: Mapping[str, Sender], listen: Endpoint) -> Iterator[None]:
     registry = CollectorRegistry()
     registry.register(SenderCollector(senders))
     try:
-        server, _ = start_http_server(listen.port, str(listen.address), registry)
+        server = ScrapeServer(listen, registry)
     except OSError as error:
         raise FancastError(f"cannot serve metrics on {listen}: {error.strerror}") from None
     with server:
+        threading.Thread(target=server.serve_forever, name="fancast-metrics", daemon=True).start()
         try:
             yield
         finally:

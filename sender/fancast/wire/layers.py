@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from scapy.config import conf
 from scapy.fields import (
     BitField,
     ByteEnumField,
@@ -114,19 +115,23 @@ def _xcast_core(last_flag: str) -> list[Any]:
     return [BitField("version", 1, 4), *flags, *count, XShortField("chksum", None)]
 
 
+# From 2.6 on, scapy refuses a list of over 100 items unless it is told a limit. Debian 12 has 2.5.
+_LONG_LIST: dict[str, Any] = {"max_count": 128} if hasattr(conf, "max_list_count") else {}
+
+
 def _xcast_lists(address: Any, alignment: int) -> list[Any]:
     def bitmap_len(packet: Packet) -> int:
         return int(-(-packet.count // (8 * alignment)) * alignment)
 
     return [
         XStrLenField("bitmap", b"", length_from=bitmap_len),
-        FieldListField("addresses", [], address, count_from=lambda p: p.count, max_count=128),
+        FieldListField("addresses", [], address, count_from=lambda p: p.count, **_LONG_LIST),
         _optional_list("dscps", XByteField("", 0), alignment),
     ]
 
 
 def _optional_list(name: str, item: Any, alignment: int) -> Any:
-    items = FieldListField(name, [], item, count_from=lambda p: p.count, max_count=128)
+    items = FieldListField(name, [], item, count_from=lambda p: p.count, **_LONG_LIST)
     return ConditionalField(PadField(items, alignment), lambda p: p.getfieldval(f"has_{name}"))
 
 
