@@ -7,7 +7,6 @@ import os
 import re
 import signal
 import sqlite3
-import subprocess
 import time
 import tomllib
 from pathlib import Path
@@ -19,7 +18,8 @@ from fancastd import schema
 from fancastd.controller.settings import Settings
 from fanlab.waiting import wait_until
 from support import commands
-from support.controllers import Controller, free_port
+from support.controllers import Controller, free_port, share_secrets
+from support.etcd import Etcd
 
 _names = (f"host{number}" for number in itertools.count())
 
@@ -276,20 +276,12 @@ def test_tls_is_required_off_loopback(tmp_path, mmc):
 
 @pytest.fixture
 def etcd(tmp_path):
-    clients, peers = (f"http://127.0.0.1:{free_port()}" for _ in range(2))
-    command = ["etcd", f"--data-dir={tmp_path}/etcd", f"--initial-cluster=default={peers}"]
-    command += [f"--{name}-urls={clients}" for name in ("listen-client", "advertise-client")]
-    command += [f"--{name}-urls={peers}" for name in ("listen-peer", "initial-advertise-peer")]
-    environment = os.environ | {"ETCD_UNSUPPORTED_ARCH": "arm64"}
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment) as process:
-        yield {"urls": [f"http://127.0.0.1:{free_port()}", clients], "lease": 2}
-        process.kill()
+    with contextlib.closing(Etcd(tmp_path)) as server:
+        yield {"urls": [f"http://127.0.0.1:{free_port()}", server.url], "lease": 2}
 
 
 def test_controllers_share_etcd_and_one_leads(tmp_path, etcd):
-    for name in ("key", "operator"):
-        (tmp_path / name).touch(mode=0o600)
-        (tmp_path / name).write_text(name * 16)
+    share_secrets(tmp_path)
     with contextlib.ExitStack() as stack:
         both = [
             stack.enter_context(contextlib.closing(Controller(tmp_path, etcd=etcd)))
@@ -301,6 +293,7 @@ def test_controllers_share_etcd_and_one_leads(tmp_path, etcd):
 
         wait_until(lambda: sorted(statuses()) == [200, 503], "a leader")
         leader, follower = both if statuses()[0] == 200 else both[::-1]
+        follower.wait_for_line("standing by: another controller holds the lease")
         owner = Owner(leader)
         tokens = [owner.grant() for _ in range(150)]  # more than a transaction holds
         code = owner.post("registrations", tokens[0])["code"]

@@ -1,135 +1,93 @@
-"""The registry in etcd, which several controllers share. The holder of a lease leads."""
+"""The registry in etcd, which several controllers share.
 
-import base64
-import contextlib
+Each read and write is a transaction that etcd runs only while the term in which the registry was
+loaded lasts. Only the leader writes, so the pages of one load show one state of the registry. They
+need no pinned revision, which a compaction could take away in the middle of the load.
+"""
+
 import json
-import secrets
-import threading
-import time
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+import logging
+from collections.abc import Iterator, Mapping
 
-import requests
-from etcd3gw.client import Etcd3Client
-from etcd3gw.exceptions import Etcd3Exception
-from etcd3gw.lease import Lease
-
-from fancast.ccsm.api import parse_url
+from fancast.ccsm.api import is_loopback, parse_url
+from fancastd.controller.etcd_client import PATIENT, EtcdClient, Message, decode, encode, end_of
+from fancastd.controller.etcd_history import Compactor
+from fancastd.controller.etcd_lease import Campaign
 from fancastd.controller.settings import Etcd
-from fancastd.controller.store import SCHEMA_VERSION, Document, SchemaError, StoreError
+from fancastd.controller.store import (
+    SCHEMA_VERSION,
+    Document,
+    SchemaError,
+    StoreError,
+    parse_document,
+)
 
-_OPERATIONS = 100  # in a transaction. etcd allows 128
-_CAMPAIGN_INTERVAL = 0.25
+PAGE = 5000  # documents in one read, which is about 1 MB
+_WRITE_TIMEOUT = 3.0  # the API waits meanwhile, and its clients give up after five seconds
 
-T = TypeVar("T")
+log = logging.getLogger("fancastd")
 
 
 class EtcdStore:
     def __init__(self, settings: Etcd) -> None:
-        self._settings = settings
-        self._leader_key, self._documents = (
-            f"{settings.prefix}leader",
-            f"{settings.prefix}documents/",
-        )
-        self._clients = self._connect()
-        self._term: str | None = None  # the leader's key holds it
-        self._until = 0.0
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._campaign, name="fancast-lease", daemon=True)
-        self._thread.start()
+        self._schema, self._documents = f"{settings.prefix}schema", f"{settings.prefix}documents/"
+        self._etcd = EtcdClient(settings)
+        self._term = ""  # that of the last load
+        self._campaign = Campaign(settings)
+        self._compactor = Compactor(settings, self.lead)
+        for url in map(parse_url, settings.urls if settings.user else ()):
+            if url.scheme == "http" and not is_loopback(url.hostname or ""):
+                log.warning("etcd's password goes to %s unencrypted: use https", url.geturl())
 
     def lead(self) -> object:
-        return self._term if time.monotonic() < self._until else None
+        return self._campaign.term()
+
+    def resign(self) -> None:
+        self._campaign.resign(self._term)
 
     def load(self) -> dict[str, Document]:
-        key = f"{self._settings.prefix}schema"
-        _call(self._clients, lambda etcd: etcd.create(key, str(SCHEMA_VERSION)))
-        (version,) = _call(self._clients, lambda etcd: etcd.get(key))
-        if version != str(SCHEMA_VERSION).encode():
-            raise SchemaError(f"etcd's {key}", version.decode(errors="replace"))
-        found: Any = _call(self._clients, lambda etcd: etcd.get_prefix(self._documents))
+        self._term = self._campaign.term() or "-"
+        self._check_schema()
         return {
-            meta["key"].decode().removeprefix(self._documents): json.loads(value)
-            for value, meta in found
+            key.removeprefix(self._documents): parse_document(value, f"etcd's key {key}")
+            for key, value in self._read(self._documents, end_of(self._documents))
         }
 
     def commit(self, changes: Mapping[str, Document | None]) -> None:
-        """etcd itself refuses it if this controller has ceased to lead."""
         operations = [self._operation(key, value) for key, value in changes.items()]
-        leads = {
-            "key": _encode(self._leader_key),
-            "target": "VALUE",
-            "result": "EQUAL",
-            "value": _encode(self._term or "-"),
-        }
-        for at in range(0, len(operations), _OPERATIONS):
-            transaction = {"compare": [leads], "success": operations[at : at + _OPERATIONS]}
-            answer = _call(self._clients, lambda etcd, t=transaction: etcd.transaction(t))  # type: ignore[misc]
-            if not answer.get("succeeded"):
-                raise StoreError("another controller leads")
+        self._as_leader(operations, _WRITE_TIMEOUT)
 
     def close(self) -> None:
-        self._closing.set()
-        self._thread.join()
+        self._compactor.close()
+        self._campaign.close()
 
-    def _operation(self, key: str, value: Document | None) -> dict[str, Any]:
-        where = {"key": _encode(self._documents + key)}
+    def _check_schema(self) -> None:
+        found = dict(self._read(self._schema, self._schema + "\0"))
+        if not found:
+            put = {"key": encode(self._schema), "value": encode(str(SCHEMA_VERSION))}
+            self._as_leader([{"request_put": put}])
+        elif found[self._schema] != str(SCHEMA_VERSION):
+            raise SchemaError(f"etcd's {self._schema}", found[self._schema])
+
+    def _read(self, start: str, end: str) -> Iterator[tuple[str, str]]:
+        while True:
+            request = {"key": encode(start), "range_end": encode(end), "limit": PAGE}
+            page = self._as_leader([{"request_range": request}])["responses"][0]["response_range"]
+            pairs = [(decode(kv["key"]), decode(kv.get("value", ""))) for kv in page.get("kvs", ())]
+            yield from pairs
+            if not page.get("more"):
+                return
+            start = pairs[-1][0] + "\0"
+
+    def _as_leader(self, operations: list[Message], timeout: float = PATIENT) -> Message:
+        transaction = {"compare": [self._campaign.condition(self._term)], "success": operations}
+        answer = self._etcd.call("kv/txn", transaction, timeout)
+        if not answer.get("succeeded"):
+            raise StoreError("this controller's lease has ended, and another may lead")
+        return answer
+
+    def _operation(self, key: str, value: Document | None) -> Message:
+        where = {"key": encode(self._documents + key)}
         if value is None:
             return {"request_delete_range": where}
-        return {"request_put": where | {"value": _encode(json.dumps(value))}}
-
-    def _connect(self) -> list[Etcd3Client]:
-        settings, clients = self._settings, []
-        for url in map(parse_url, settings.urls):
-            files = (settings.ca_file, settings.key_file, settings.certificate_file)
-            client = Etcd3Client(
-                url.hostname or "", url.port or 0, url.scheme, *files, settings.lease / 3, "/v3/"
-            )
-            client.session.trust_env = False  # no proxy
-            clients.append(client)
-        return clients
-
-    def _campaign(self) -> None:
-        """On a thread of its own, so that no long computation costs the lease."""
-        clients, lease = self._connect(), 0
-        while True:
-            with contextlib.suppress(StoreError):
-                lease = self._renew(clients, lease) if lease else self._claim(clients)
-            if self._closing.wait(self._settings.lease / 4 if lease else _CAMPAIGN_INTERVAL):
-                break
-        self._term = None
-        with contextlib.suppress(StoreError):  # so that the next leader need not wait
-            if lease:
-                _call(clients, lambda etcd: Lease(lease, etcd).revoke())
-
-    def _claim(self, clients: list[Etcd3Client]) -> int:
-        if _call(clients, lambda etcd: etcd.get(self._leader_key)):
-            return 0
-        start, term = time.monotonic(), secrets.token_hex(8)
-        lease = _call(clients, lambda etcd: etcd.lease(self._settings.lease))
-        if not _call(clients, lambda etcd: etcd.create(self._leader_key, term, lease)):
-            return 0
-        self._term, self._until = term, start + self._settings.lease
-        return lease.id
-
-    def _renew(self, clients: list[Etcd3Client], lease: int) -> int:
-        start = time.monotonic()
-        if _call(clients, lambda etcd: Lease(lease, etcd).refresh()) <= 0:
-            self._term = None
-            return 0
-        self._until = start + self._settings.lease
-        return lease
-
-
-def _call(clients: list[Etcd3Client], action: Callable[[Etcd3Client], T]) -> T:
-    """On the first of etcd's members that answers."""
-    for _ in range(len(clients)):
-        try:
-            return action(clients[0])
-        except (Etcd3Exception, requests.RequestException, OSError, KeyError):
-            clients.append(clients.pop(0))
-    raise StoreError(f"etcd does not answer at {', '.join(client.base_url for client in clients)}")
-
-
-def _encode(text: str) -> str:
-    return base64.b64encode(text.encode()).decode()
+        return {"request_put": where | {"value": encode(json.dumps(value))}}

@@ -1,18 +1,28 @@
-"""The records in memory and in the store. To remove one removes all that rest on it."""
+"""The records in memory and in the store. To remove one removes all that rest on it.
 
+A group can have 100,000 registrations, and to delete them all from the store would hold up the API
+for many seconds. So a removal deletes the record itself at once, and `sweep` deletes the rest in
+batches. That is safe, because a load ignores a record that rests on nothing, and no ID is reused.
+"""
+
+import contextlib
 import dataclasses
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from http import HTTPStatus
 from typing import TypeVar
 
-from fancastd.controller.records import Enrolment, Group, Record, Registration, Token
-from fancastd.controller.store import Store
+from fancastd.controller.records import Enrolment, Group, Record, RefusalError, Registration, Token
+from fancastd.controller.store import MAX_CHANGES, Document, Store, StoreError, StoreFullError
 
 _KINDS: dict[str, type[Record]] = {
     kind.__name__.lower(): kind for kind in (Enrolment, Group, Token, Registration)
 }
 
 R = TypeVar("R", bound=Record)
+
+log = logging.getLogger("fancastd")
 
 
 def _key(record: Record) -> str:
@@ -25,6 +35,15 @@ def _parents(record: Record) -> tuple[str, ...]:
     return (record.group,) if isinstance(record, Token) else ()
 
 
+def _record(kind: type[Record], key: str, document: Document) -> Record:
+    try:
+        return kind(**document)
+    except TypeError:
+        raise StoreError(
+            f"the document {key} is damaged: restore it from a backup, or delete it"
+        ) from None
+
+
 class Ledger:
     def __init__(self, store: Store, on_change: Callable[[Record, bool], None]) -> None:
         """`on_change` hears of each record that is added, and of each before it is removed."""
@@ -32,20 +51,24 @@ class Ledger:
         self._on_change = on_change
         self._records: dict[str, Record] = {}
         self._children: dict[str, dict[str, Record]] = defaultdict(dict)
+        self._leftovers: list[str] = []  # keys that are gone from memory, but not from the store
 
     def load(self) -> None:
-        """A removal that was cut short has left records that rest on nothing."""
-        documents, orphans = self._store.load(), []
+        documents = self._store.load()
         for name, kind in _KINDS.items():
-            for record in (
-                kind(**value) for key, value in documents.items() if key.startswith(f"{name}/")
-            ):
+            for key in (key for key in documents if key.startswith(f"{name}/")):
+                record = _record(kind, key, documents[key])
                 if all(parent in self._records for parent in _parents(record)):
                     self._index(record)
                 else:
-                    orphans.append(_key(record))
-        if orphans:
-            self._store.commit(dict.fromkeys(orphans))
+                    self._leftovers.append(key)
+
+    def sweep(self) -> None:
+        """Deletes one batch of leftovers from the store."""
+        if self._leftovers:
+            with contextlib.suppress(StoreFullError):  # they can wait until it has room
+                self._store.commit(dict.fromkeys(self._leftovers[-MAX_CHANGES:]))
+                del self._leftovers[-MAX_CHANGES:]
 
     def get(self, kind: type[R], identity: str) -> R | None:
         found = self._records.get(identity)
@@ -65,13 +88,23 @@ class Ledger:
         return len(self._children.get(parent.id, ()))
 
     def add(self, *records: Record) -> None:
-        self._store.commit({_key(record): dataclasses.asdict(record) for record in records})
+        try:
+            self._store.commit({_key(record): dataclasses.asdict(record) for record in records})
+        except StoreFullError as error:
+            # etcd may keep the write that fills it, although it answers with this error.
+            self._leftovers += map(_key, records)
+            log.error("cannot store anything new: %s", error)
+            raise RefusalError(
+                HTTPStatus.SERVICE_UNAVAILABLE, "the controller's store is full: tell the operator"
+            ) from None
         for record in records:
             self._index(record)
 
     def remove(self, record: Record) -> None:
         doomed = list(self._family(record))
-        self._store.commit({_key(each): None for each in doomed})
+        keys = [_key(each) for each in doomed]
+        self._store.commit(dict.fromkeys(keys[:MAX_CHANGES]))
+        self._leftovers += keys[MAX_CHANGES:]
         for each in reversed(doomed):
             self._on_change(each, False)
             del self._records[each.id]

@@ -20,7 +20,7 @@ from fancastd.controller.routing import Routing
 from fancastd.controller.settings import Settings
 from fancastd.controller.store import Store
 
-GRACE_INTERVALS = 5  # how long a new leader waits for routers that do not report
+GRACE_INTERVALS = 5  # how long a new leader waits for one more router to report
 MAX_CLOCK_LEAD_NS = 30 * 10**9
 
 
@@ -41,7 +41,7 @@ class Mmc:
         now: float,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        """`now` is always a monotonic time, and `clock` gives Unix time."""
+        """Loads the registry. `clock` gives Unix time, and `now` is always a monotonic time."""
         self.settings = settings
         self.clock = clock
         self.routing = Routing(settings.routing)
@@ -54,7 +54,10 @@ class Mmc:
         self._stamps: dict[str, int] = {}
         # What was signed before now may have been accepted by an earlier leader.
         self._first_stamp = int(clock() * 1e9)
-        self._starts_by = now + GRACE_INTERVALS * settings.routing.report_interval
+        # Routers are timed by the seconds for which this MMC has been able to hear them. Neither
+        # a long load nor a stall then makes them seem silent.
+        self._listened, self._last_poll = 0.0, now
+        self._grace = self._starts_by = GRACE_INTERVALS * settings.routing.report_interval
         self.registry = Registry(store, settings, self._on_removal)
 
     def code(self, registration: Registration) -> bytes:
@@ -68,7 +71,9 @@ class Mmc:
             self.routing.outboxes[rid].send_all_again()
             self.routing.outboxes[rid].wake()
         elif session.has_members or report.members is not None:
-            self.routing.topology.report(rid, report.status, now)
+            if rid not in self.routing.topology.reports:  # hundreds take a while to come back
+                self._starts_by = self._listened + self._grace
+            self.routing.topology.report(rid, report.status, self._listened_by(now))
             if report.members is not None:
                 self._synchronise(rid, set(report.members))
                 session.has_members = True
@@ -104,16 +109,22 @@ class Mmc:
 
     def poll(self, now: float) -> None:
         routing = self.routing
+        self._listened, self._last_poll = self._listened_by(now), now
         self.registry.expire(self.clock())
-        for rid in routing.topology.expire(now):
+        self.registry.ledger.sweep()
+        for rid in routing.topology.expire(self._listened):
             self._forget(rid)
         has_heard_all = len(routing.topology.reports) == len(self.registry.routers)
-        routing.is_running |= has_heard_all or self._starts_by <= now
-        routing.poll(now)
+        routing.is_running |= has_heard_all or self._starts_by <= self._listened
+        routing.poll(self._listened)
         for rid, session in self._sessions.items() if routing.is_settled else ():
             if session.has_members and not session.is_complete:
                 session.is_complete = True
                 routing.outboxes[rid].wake()
+
+    def _listened_by(self, now: float) -> float:
+        """A gap between two polls counts for one report interval at most."""
+        return self._listened + min(now - self._last_poll, self.settings.routing.report_interval)
 
     def _join(self, rid: str, join: Join) -> str:
         """Every member's is checked, and not only the first on its network."""

@@ -1,5 +1,6 @@
 """The authentication centre, and the MMC's groups, tokens and registrations (section 3.3)."""
 
+import itertools
 import secrets
 from collections import Counter
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from fancastd.controller.store import Store
 from fancastd.timers import Timers
 
 _DRAWS = 1000  # for a free MSI
+_EXPIRIES_AT_ONCE = 20
 
 
 class Registry:
@@ -166,7 +168,8 @@ class Registry:
             self.ledger.remove(registration)
 
     def expire(self, now: float) -> None:
-        for identity in self._expiries.expired(now):
+        """Removes only a few at a time, since each removal waits for the store's disk."""
+        for identity in itertools.islice(self._expiries.expired(now), _EXPIRIES_AT_ONCE):
             token = self.ledger[Token, identity]
             self.ledger.remove(self.ledger[Group, token.group] if token.is_primary else token)
 

@@ -31,6 +31,16 @@ class Etcd(Section):
     ca_file: str | None = None
     certificate_file: str | None = None
     key_file: str | None = None
+    user: Annotated[str, Field(min_length=1)] | None = None
+    password_file: str | None = None
+    compact: Literal["auto", "always", "never"] = "auto"
+    history: Annotated[float, Field(ge=0.1, le=30 * 86400)] = 300
+
+    @model_validator(mode="after")
+    def _has_both_or_neither(self) -> Self:
+        if (self.user is None) != (self.password_file is None):
+            raise ValueError("user and password_file go together: give both, or neither")
+        return self
 
 
 class Routing(Section):

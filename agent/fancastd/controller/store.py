@@ -10,12 +10,17 @@ from typing import Any, Protocol
 from fancast.errors import FancastError
 
 SCHEMA_VERSION = 1
+MAX_CHANGES = 100  # in one commit. By default, etcd allows 128 operations in a transaction
 
 Document = dict[str, Any]
 
 
 class StoreError(FancastError):
     """A change may or may not have been made."""
+
+
+class StoreFullError(StoreError):
+    """The store has no room for more, but can still be read."""
 
 
 class SchemaError(FancastError):
@@ -29,12 +34,52 @@ class Store(Protocol):
     def lead(self) -> object:
         """Tries to become or stay the leader. Returns the term, or None. It is called often."""
 
-    def load(self) -> dict[str, Document]: ...
+    def resign(self) -> None:
+        """Ends the term of the last load, so that a controller in better health can lead."""
+
+    def load(self) -> dict[str, Document]:
+        """It may run on another thread, while nothing else but `lead` is called."""
 
     def commit(self, changes: Mapping[str, Document | None]) -> None:
-        """Returns once they are durable. They are made in order, and the first 100 as one."""
+        """Returns once they are durable. Up to MAX_CHANGES are made, all or none."""
 
     def close(self) -> None: ...
+
+
+def parse_document(text: str, where: str) -> Document:
+    with contextlib.suppress(ValueError):
+        if isinstance(document := json.loads(text), dict):
+            return document
+    raise StoreError(f"{where} is damaged: restore it from a backup, or delete it")
+
+
+def check_database(path: str) -> None:
+    """Takes no lock and writes nothing, so a controller may be using the file."""
+    if Path(path).exists():
+        uri = f"{Path(path).absolute().as_uri()}?mode=ro&immutable=1"
+        with _errors(path), contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
+            _check_schema(db, path)
+
+
+def _check_schema(db: sqlite3.Connection, path: str) -> None:
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    (tables,) = db.execute("SELECT count(*) FROM sqlite_master").fetchone()
+    if tables and not version:
+        raise FancastError(f"{path} is another program's database")
+    if version > SCHEMA_VERSION:
+        raise SchemaError(path, version)
+
+
+@contextlib.contextmanager
+def _errors(path: str) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorcode", 0)
+        if code == sqlite3.SQLITE_FULL:
+            raise StoreFullError(f"the disk that holds {path} is full: free some space") from None
+        cause = "another controller has it open" if code == sqlite3.SQLITE_BUSY else error
+        raise StoreError(f"cannot use {path}: {cause}") from None
 
 
 class Sqlite:
@@ -47,14 +92,9 @@ class Sqlite:
             Path(path).touch(mode=0o600)
         except OSError as error:
             raise FancastError(f"cannot open {path}: {error.strerror}") from None
-        with self._errors():
-            self._db = sqlite3.connect(path, timeout=0)
-            (version,) = self._db.execute("PRAGMA user_version").fetchone()
-            (tables,) = self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()
-            if tables and not version:
-                raise FancastError(f"{path} is another program's database")
-            if version > SCHEMA_VERSION:
-                raise SchemaError(path, version)
+        with _errors(path):
+            self._db = sqlite3.connect(path, timeout=0, check_same_thread=False)
+            _check_schema(self._db, path)
             self._db.executescript(
                 f"""
                 PRAGMA locking_mode = EXCLUSIVE;
@@ -70,14 +110,18 @@ class Sqlite:
     def lead(self) -> object:
         return self
 
+    def resign(self) -> None:
+        """There is no other controller to give way to."""
+
     def load(self) -> dict[str, Document]:
-        with self._errors():
+        with _errors(self._path):
             return {
-                k: json.loads(v) for k, v in self._db.execute("SELECT key, value FROM documents")
+                key: parse_document(value, f"the document {key} in {self._path}")
+                for key, value in self._db.execute("SELECT key, value FROM documents")
             }
 
     def commit(self, changes: Mapping[str, Document | None]) -> None:
-        with self._errors(), self._db:
+        with _errors(self._path), self._db:
             for key, value in changes.items():
                 if value is None:
                     self._db.execute("DELETE FROM documents WHERE key = ?", (key,))
@@ -88,12 +132,3 @@ class Sqlite:
 
     def close(self) -> None:
         self._db.close()
-
-    @contextlib.contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.Error as error:
-            is_locked = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_BUSY
-            cause = "another controller has it open" if is_locked else error
-            raise StoreError(f"cannot use {self._path}: {cause}") from None
