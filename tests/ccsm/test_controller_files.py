@@ -30,7 +30,7 @@ def folder(tmp_path_factory):
     ):
         subprocess.run(["openssl", *command.split()], cwd=made, check=True, capture_output=True)
     write_secret(made / "empty", "")
-    Path(write_secret(made / "public", "a secret that anyone can read")).chmod(0o644)
+    Path(write_secret(made / "public", "a-secret-that-anyone-can-read")).chmod(0o644)
     with contextlib.closing(sqlite3.connect(made / "foreign")) as db:
         db.execute("CREATE TABLE songs (title)")
     return made
@@ -54,7 +54,8 @@ def check(settings):
         ({"key_file": "public"}, "every user may read or write public: chmod 600 it"),
         ({"operator_file": "empty"}, "the secret in empty must be one word"),
         ({"key_file": "empty/key"}, "empty is not a folder"),
-        ({"key_file": "absent", "etcd": ETCD}, "absent is missing, and controllers that share"),
+        ({"key_file": "absent", "etcd": ETCD}, "Controllers that share etcd need the same one"),
+        ({"database": "/"}, "change database, because that is a folder"),
         ({"database": "foreign"}, "foreign is another program's database"),
         ({"database": "mmc.pem"}, "cannot use mmc.pem: file is not a database"),
         (tls("absent"), "cannot read absent: No such file"),

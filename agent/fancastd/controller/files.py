@@ -16,7 +16,7 @@ def check(settings: Settings) -> None:
     """Raises InputError for the first file that a controller run by this user could not use."""
     check_credentials(settings)
     if settings.etcd is None:
-        _check_writable(settings.database)
+        _check_writable("database", settings.database)
         try:
             store.check_database(settings.database)
         except FancastError as error:
@@ -25,16 +25,17 @@ def check(settings: Settings) -> None:
 
 def check_credentials(settings: Settings) -> None:
     """Checks the secrets, certificates and keys, which is every file but the database."""
-    for path in (settings.key_file, settings.operator_file):
+    for key, path in (("key_file", settings.key_file), ("operator_file", settings.operator_file)):
         if os.path.lexists(path):
             read_secret(path)
         elif settings.etcd:
             raise InputError(
-                f"{path} is missing, and controllers that share etcd need the same one: copy it "
-                f"from another, or make the first with (umask 077; openssl rand -hex 32 >{path})"
+                f"cannot read {path}: No such file or directory.\n"
+                "Controllers that share etcd need the same one. Copy it from another, or make the "
+                f"first with (umask 077; openssl rand -hex 32 >{path})"
             )
         else:
-            _check_writable(path)
+            _check_writable(key, path)
     if settings.tls:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         _load_certificate(context, "tls", settings.tls.certificate_file, settings.tls.key_file)
@@ -97,11 +98,15 @@ def _load_certificate(
         raise InputError(f"{problem}: cannot read {error.filename}: {error.strerror}") from None
 
 
-def _check_writable(path: str) -> None:
-    """Whether the file can be written, or made together with its folders."""
-    folder = next(each for each in Path(path).absolute().parents if os.path.lexists(each))
-    if not os.path.isdir(folder):  # noqa: PTH112 - Path.is_dir() raises if access is denied
-        raise InputError(f"cannot make {path}: {folder} is not a folder")
+def _check_writable(key: str, name: str) -> None:
+    """Whether the file can be written, or made together with its folders. `key` is its setting."""
+    path, problem = Path(name).absolute(), f"cannot write {name}: change {key}"
+    # Path.is_dir() is not used, because it raises where access is denied.
+    if os.path.isdir(path):  # noqa: PTH112
+        raise InputError(f"{problem}, because that is a folder")
+    folder = next(each for each in path.parents if os.path.lexists(each))
+    if not os.path.isdir(folder):  # noqa: PTH112
+        raise InputError(f"{problem}, because {folder} is not a folder")
     for needed in (folder, path) if os.path.lexists(path) else (folder,):
         if not os.access(needed, os.W_OK):
-            raise InputError(f"cannot write {path}: this user may not write to {needed}")
+            raise InputError(f"{problem}, or run as a user who may write to {needed}")
