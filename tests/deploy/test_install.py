@@ -1,5 +1,6 @@
 """The wheel, an install from git and the Debian package, each away from the checkout."""
 
+import contextlib
 import gzip
 import json
 import os
@@ -9,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -17,6 +19,7 @@ from fancastd import schema
 from fancastd.config import Config
 from fanlab.streams import open_stream
 from support import commands, routers
+from support.controllers import Controller, free_port
 
 ROOT = Path(__file__).parents[2]
 ONE_ROUTER = {
@@ -68,15 +71,14 @@ def test_an_installed_copy_runs_the_demo(repository, tmp_path, source):
 
 
 @pytest.fixture(scope="module")
-def package(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("deb")
-    run(
-        "dpkg-deb",
-        "--raw-extract",
-        run(ROOT / "scripts/build-deb", folder).strip(),
-        folder / "root",
-    )
-    return folder / "root"
+def deb(tmp_path_factory):
+    return Path(run(ROOT / "scripts/build-deb", tmp_path_factory.mktemp("deb")).strip())
+
+
+@pytest.fixture(scope="module")
+def package(deb):
+    run("dpkg-deb", "--raw-extract", deb, deb.with_name("root"))
+    return deb.with_name("root")
 
 
 def installed(package, *command):
@@ -104,6 +106,73 @@ def test_the_package_has_pages_completions_and_hardened_units(package):
         run("systemd-analyze", "security", "--offline=yes", "--threshold=40", unit)
     code = "import fancast; print(fancast.__file__)"
     assert run(*installed(package, "/usr/bin/python3", "-c", code)).startswith("/usr/lib/python3/")
+
+
+@pytest.mark.slow
+def test_lintian_finds_no_error_in_the_package(deb):
+    run("lintian", "--fail-on", "error", deb)
+
+
+def test_the_package_lists_the_licence_of_all_that_it_bundles(package):
+    notice = (package / "usr/share/doc/fancast/copyright").read_text()
+    listed = dict(re.findall(r"^(\S+ \S+)\nLicence: (.+)$", notice, re.MULTILINE))
+    (folder,) = package.glob("usr/lib/fancast/lib/*/site-packages")
+    bundled = list(metadata.distributions(path=[str(folder)]))
+    assert set(listed) == {f"{each.name} {each.version}" for each in bundled}
+    owned = {file.parts[0] for each in bundled for file in each.files}
+    assert {path.name for path in folder.iterdir()} <= owned
+    assert "pydantic" in owned
+    assert "scapy" not in owned
+    for name, licence in listed.items():
+        assert "GPL" not in licence or " OR " in licence, f"{name} is only under the GPL"
+
+
+def test_a_bundled_package_with_no_licence_stops_the_build(tmp_path):
+    (record := tmp_path / "mystery-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: mystery\nVersion: 1\n")
+    command = [sys.executable, ROOT / "deploy/debian/copyright.py", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "mystery names no licence" in done.stderr
+
+
+@pytest.mark.kernel
+def test_the_packaged_library_works_with_the_debian_packages_that_it_depends_on(package):
+    """The system's Python imports every module, and serves a sender's metrics."""
+    code = f"""if True:
+        import importlib, pkgutil, sys, urllib.request
+        import fancast, fancast.metrics
+        for module in pkgutil.walk_packages(fancast.__path__, "fancast."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)
+        listen = fancast.endpoint.parse_endpoint("127.0.0.1:{free_port()}")
+        with fancast.metrics.serving({{}}, listen):
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({{}}))
+            assert b"fancast_sender_members" in direct.open(f"http://{{listen}}/metrics").read()
+        for name in ("prometheus_client", "scapy", "sortedcontainers"):
+            print(sys.modules[name].__file__)
+    """
+    files = run(*installed(package, "/usr/bin/python3", "-IB", "-c", code)).split()
+    owners = re.findall(r"^[^:]+", run("dpkg-query", "--search", *files), re.MULTILINE)
+    depends = re.search("^Depends:(.*)", (package / "DEBIAN/control").read_text(), re.MULTILINE)[1]
+    # The agent loads libbpf through ctypes, where dpkg-shlibdeps cannot see it.
+    assert {*owners, "libbpf1"} <= {each.split()[0] for each in depends.split(",")}
+
+
+@pytest.mark.kernel
+def test_the_packages_controller_serves(package, tmp_path):
+    prefix = installed(package, "sh", "-c", 'shift; exec /usr/bin/fancastd "$@"', "-")
+    with contextlib.closing(Controller(tmp_path, prefix)) as mmc:
+        assert "/usr/lib/fancast/" in Path(f"/proc/{mmc.process.pid}/maps").read_text()
+        mmc.enrol("host")
+
+
+@pytest.mark.parametrize("name", ["fancastd", "fancast-controller"])
+def test_a_unit_that_binds_an_address_waits_for_the_network_and_keeps_trying(name):
+    text = (ROOT / f"deploy/systemd/{name}.service").read_text()
+    unit = dict(re.findall(r"^(\w+)=(.*)", text, re.MULTILINE))
+    assert "network-online.target" in set(unit["Wants"].split()) & set(unit["After"].split())
+    assert (unit["Restart"], unit["StartLimitIntervalSec"]) == ("on-failure", "0")
 
 
 @pytest.mark.kernel
