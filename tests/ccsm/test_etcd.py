@@ -8,7 +8,14 @@ import pytest
 
 from fancastd.controller.etcd import PAGE
 from fanlab.waiting import wait_until
-from support.controllers import Controller, secret_of, share_secrets, stored_registry, write_secret
+from support.controllers import (
+    Controller,
+    free_port,
+    secret_of,
+    share_secrets,
+    stored_registry,
+    write_secret,
+)
 from support.etcd import Etcd, b64
 
 GROUP = "/groups/ff18::1"
@@ -80,6 +87,37 @@ def test_a_leader_goes_on_as_authentication_is_switched_on_and_its_tokens_expire
     mmc.enrol("after-the-users-changed")
     assert "cannot lead" not in mmc.log.read_text()
     mmc.wait_for_line("etcd may hold other programs' keys")  # it may not look
+
+
+@pytest.mark.slow
+def test_a_password_and_a_client_certificate_work_together_over_tls(tmp_path, keep):
+    def certify(name, subject, options):
+        command = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256"
+        command += f" -subj {subject} -keyout {name}.key -out {name}.pem {options}"
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+        stem = tmp_path / name
+        return {"certificate_file": f"{stem}.pem", "key_file": f"{stem}.key"}
+
+    ca, signed = certify("ca", "/CN=ca", "")["certificate_file"], "-CA ca.pem -CAkey ca.key"
+    own = certify("etcd", "/O=etcd", f"{signed} -addext subjectAltName=IP:127.0.0.1")
+    url = f"https://127.0.0.1:{free_port()}"
+    flags = [f"--cert-file={own['certificate_file']}", f"--key-file={own['key_file']}"]
+    flags += [f"--trusted-ca-file={ca}", "--client-cert-auth"]
+    etcd = keep(Etcd(tmp_path, *flags, tls_url=url))
+    etcd.add_user("mmc", "secret")
+    etcd.allow("mmc", "/fancast/")
+    etcd.require_users()
+    login = {"urls": [url], "user": "mmc"}
+    login["password_file"] = write_secret(tmp_path / "password", "secret")
+
+    def start(**settings):
+        return keep(Controller(tmp_path, etcd=login | settings))
+
+    start().wait_for_line("certificate verify failed")
+    start(ca_file=ca, **certify("named", "/CN=mmc", signed)).wait_for_line("with a common name")
+    mmc = start(ca_file=ca, **certify("nameless", "/O=fancast", signed))
+    mmc.wait_until_leading()
+    mmc.enrol("host")
 
 
 @pytest.mark.parametrize(

@@ -22,13 +22,14 @@ def under(prefix):
 
 
 class Etcd:
-    def __init__(self, folder, *flags):
+    def __init__(self, folder, *flags, tls_url=None):
         self.url, peers = (f"http://127.0.0.1:{free_port()}" for _ in range(2))
+        clients = f"{self.url},{tls_url}" if tls_url else self.url
         self.command = [
             "etcd",
             f"--data-dir={folder}/etcd",
             f"--initial-cluster=default={peers}",
-            *(f"--{name}-urls={self.url}" for name in ("listen-client", "advertise-client")),
+            *(f"--{name}-urls={clients}" for name in ("listen-client", "advertise-client")),
             *(f"--{name}-urls={peers}" for name in ("listen-peer", "initial-advertise-peer")),
             *("--heartbeat-interval=20", "--election-timeout=200", "--bcrypt-cost=4"),
             *flags,
