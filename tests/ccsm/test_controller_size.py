@@ -77,6 +77,7 @@ def test_more_routers_than_open_files_allow_are_all_served(tmp_path, routers, so
         assert len(log.splitlines()) < 10, log
 
 
+@slow
 def test_connections_that_say_nothing_keep_out_neither_a_client_nor_a_scrape(tmp_path):
     with limited(tmp_path, 128, 128) as mmc, contextlib.ExitStack() as stack:
         for _ in range(140):
@@ -140,6 +141,7 @@ def test_a_stall_of_the_controller_makes_no_router_silent(mmc):
     assert mmc.routing.topology.live == set()
 
 
+@slow
 @pytest.mark.kernel
 def test_with_a_full_disk_the_controller_serves_on_and_says_so(tmp_path):
     (disk := tmp_path / "disk").mkdir()

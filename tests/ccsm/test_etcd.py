@@ -67,6 +67,7 @@ def test_each_fault_of_authentication_is_logged_once_and_mended_without_a_restar
     assert "wörd" not in mmc.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_leader_goes_on_as_authentication_is_switched_on_and_its_tokens_expire(tmp_path, keep):
     """Unlike etcd's simple tokens, signed ones expire even while they are in use."""
     make_key = ["openssl", "ecparam", "-genkey", "-name", "prime256v1", "-noout"]
@@ -126,7 +127,7 @@ def test_a_password_and_a_client_certificate_work_together_over_tls(tmp_path, ke
         (None, "auto", True),
         ("/registry/pods", "auto", False),
         pytest.param("/apisix/routes", "auto", False, marks=pytest.mark.slow),
-        ("/registry/pods", "always", True),
+        pytest.param("/registry/pods", "always", True, marks=pytest.mark.slow),
     ],
 )
 def test_a_shared_etcd_is_compacted_only_on_request(tmp_path, keep, neighbour, compact, compacts):
@@ -170,6 +171,7 @@ def test_with_a_full_etcd_the_leader_still_serves_and_expels_and_then_recovers(t
     assert "no longer leading" not in mmc.log.read_text()
 
 
+@pytest.mark.slow
 def test_a_controller_says_why_it_cannot_lead_and_leads_once_it_can(tmp_path, keep):
     etcd = keep(Etcd(tmp_path))
     damaged = b64("/fancast/documents/group/1")
