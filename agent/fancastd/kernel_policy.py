@@ -10,7 +10,7 @@ from fancast.endpoint import Address
 from fancast.wire import ip, ipv6
 from fancastd.claims import Claim, Claims, find_claims
 from fancastd.config import Config
-from fancastd.kernel import btf, syscall
+from fancastd.kernel import btf, optional_helpers, syscall
 from fancastd.kernel.ipsec import read_policies
 from fancastd.kernel.keys import mapped, prefix_key
 from fancastd.kernel.objects import Objects
@@ -55,6 +55,8 @@ class KernelPolicy:
 
     def _watch(self) -> None:
         """Tells the programs where the kernel keeps the numbers that betray a change."""
+        if optional_helpers.is_missing(optional_helpers.READ_KERNEL):
+            raise OSError("the kernel is locked down, and lets no program read its memory")
         with btf.kernel_types() as types:
             device, net = types.offset("sk_buff", "dev"), types.offset("net_device", "nd_net")
             words = [

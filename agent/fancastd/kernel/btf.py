@@ -5,8 +5,8 @@ import ctypes
 import struct
 from collections.abc import Iterator
 
-# libbpf reads it. bcc either depends on that library, or holds a copy of it.
-_LIBRARIES = ("libbpf.so.1", "libbcc_bpf.so.0")
+from fancastd.kernel import libbpf
+
 _STRUCTURE = 4
 _TYPE = struct.Struct("IH6x")  # its name, and the number of its members
 _MEMBER = struct.Struct("III")  # its name, its type, and its offset in bits
@@ -47,7 +47,7 @@ class Types:
 @contextlib.contextmanager
 def kernel_types() -> Iterator[Types]:
     """Raises OSError if they cannot be read."""
-    library = _libbpf()
+    library = libbpf.library()
     library.btf__parse_raw.restype = library.btf__type_by_id.restype = ctypes.c_void_p
     library.btf__name_by_offset.restype = ctypes.c_char_p
     handle = ctypes.c_void_p(library.btf__parse_raw(b"/sys/kernel/btf/vmlinux"))
@@ -57,10 +57,3 @@ def kernel_types() -> Iterator[Types]:
         yield Types(library, handle)
     finally:
         library.btf__free(handle)
-
-
-def _libbpf() -> ctypes.CDLL:
-    for name in _LIBRARIES:
-        with contextlib.suppress(OSError):
-            return ctypes.CDLL(name)
-    raise OSError("libbpf is not installed")

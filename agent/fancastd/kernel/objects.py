@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Self
 
-from fancastd.kernel import linker, syscall
+from fancastd.kernel import linker, optional_helpers, syscall
 from fancastd.kernel.image import Image
 from fancastd.kernel.layouts import convert
 from fancastd.kernel.maps import Map
@@ -123,6 +123,7 @@ class Objects:
     def _load_program(self, name: str) -> int:
         spec = self.image.programs[name]
         code = bytearray.fromhex(spec.code)
+        optional_helpers.fail_missing_calls(code)
         for offset, map_name in spec.map_references:
             struct.pack_into("i", code, offset, self.maps[map_name].fd)
         kind, attach_type, context = next(_HOOKS[w] for w in name.split("_") if w in _HOOKS)
