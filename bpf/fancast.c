@@ -11,9 +11,11 @@
 #include "foreign.h"
 #include "meadcast.c"
 #include "oasis.c"
+#include "priority_tag.h"
 #include "source_multicast.c"
 #include "xcast.c"
 
+/* The kernel's stack takes these types of frame, and PACKET_BROADCAST, which lies between. */
 #define PACKET_HOST 0
 #define PACKET_MULTICAST 2
 
@@ -78,11 +80,10 @@ static __always_inline struct packet *tc_arrive(struct __sk_buff *skb)
 		skb->tc_index = 0;
 		return NULL;
 	}
-	if ((skb->pkt_type != PACKET_HOST && skb->pkt_type != PACKET_MULTICAST) ||
-	    skb->vlan_present || !(pkt = current_packet()))
+	if (skb->pkt_type > PACKET_MULTICAST || is_for_a_vlan(skb) || !(pkt = current_packet()))
 		return NULL;
 	pkt->ifindex = skb->ifindex;
-	pkt->to_group_mac = skb->pkt_type == PACKET_MULTICAST;
+	pkt->to_group_mac = skb->pkt_type != PACKET_HOST;
 	pkt->looped = pkt->was_split = pkt->lap = 0;
 	return pkt;
 }
@@ -91,7 +92,7 @@ static __always_inline int tc_dispatch(struct __sk_buff *skb, struct packet *pkt
 {
 	enum protocol protocol = tc_classify(skb, pkt);
 
-	if (protocol != PROTOCOLS)
+	if (protocol != PROTOCOLS && drop_priority_tag(skb))
 		tc_protocols.call(skb, protocol);
 	return TC_ACT_UNSPEC;
 }
