@@ -119,6 +119,7 @@ class Router:
                 tuple(address for index, address, _ in assigned if index == link.index),
                 frozenset(version for version in (4, 6) if machine.forwards(link.name, version)),
                 link.carrier,
+                link.carrier_changes,
             )
             for link in links
             if link.port_mac and link.up and config.names(link.name) and is_served(link, links)

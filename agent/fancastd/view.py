@@ -27,6 +27,7 @@ class Interface:
     addresses: tuple[IPv4Interface | IPv6Interface, ...]
     forwards: frozenset[int]  # the IP versions
     carrier: bool = True
+    carrier_changes: int = 0  # shows a flap that was over before the agent looked
 
     def link_address(self, version: int) -> Address | None:
         """Where it speaks to its neighbours from: IPv4's primary address, or IPv6's link-local."""

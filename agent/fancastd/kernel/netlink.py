@@ -49,6 +49,7 @@ class Link:
     qdisc: str
     xdp_program: int  # an id, or 0
     bare: bool = False  # it carries IP with no header before it, as TUN and WireGuard do
+    carrier_changes: int = 0
 
     @property
     def port_mac(self) -> bytes | None:
@@ -147,6 +148,7 @@ def _link(message: Any) -> Link:
         mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
         up=bool(message["flags"] & _IFF_UP),
         carrier=bool(message["flags"] & _IFF_LOWER_UP),
+        carrier_changes=message.get("IFLA_CARRIER_CHANGES") or 0,
         loopback=bool(message["flags"] & _IFF_LOOPBACK),
         allmulti=bool(message["flags"] & _IFF_ALLMULTI),
         mtu=message.get("IFLA_MTU"),
