@@ -20,16 +20,26 @@ struct control_settings {
 
 BPF_ARRAY(control_config, struct control_settings, 1);
 
+/* MLD may stand behind more headers than the Hop-by-Hop one, and the agent reads through them.
+ * No data is mistaken for it, since the source is one that cannot leave its link.
+ */
+static __always_inline bool may_hide_mld(const struct ip *ip)
+{
+	return ip->next_header == IPPROTO_HOPOPTS && !address_is_routable(&ip->src, false) &&
+	       (ip->upper_header == IPPROTO_DSTOPTS || ip->upper_header == IPPROTO_FRAGMENT);
+}
+
 static __always_inline bool is_membership(struct hook hook, struct packet *pkt)
 {
 	struct ip *ip = &pkt->ip;
 	u8 type;
 
-	if (ip->upper_header != (ip->ipv4 ? IPPROTO_IGMP : IPPROTO_ICMPV6) ||
-	    !find_edge_port(pkt->ifindex))
-		return false;
 	if (ip->ipv4)
-		return true;
+		return ip->upper_header == IPPROTO_IGMP && find_edge_port(pkt->ifindex);
+	if (may_hide_mld(ip))
+		return find_edge_port(pkt->ifindex);
+	if (ip->upper_header != IPPROTO_ICMPV6 || !find_edge_port(pkt->ifindex))
+		return false;
 	return load(hook, ip->upper_offset, &type, sizeof(type)) &&
 	       ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD2_REPORT);
 }

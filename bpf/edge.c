@@ -8,6 +8,8 @@
  * A protocol that carries native multicast joins in edge_sizes() and tc_edge_send().
  */
 #include "ccsm_access.h"
+#include "edge_rules.h"
+#include "edge_upstream.h"
 #include "emit_tc.h"
 #include "fragment.h"
 #include "groups.h"
@@ -16,19 +18,6 @@
 #include "xcast_m2x.h"
 
 #define NO_TAKER 0xffffffff
-
-struct edge_settings {
-	u32 upstream; /* of a proxy (RFC 4605); otherwise 0 */
-};
-
-BPF_ARRAY(edge_config, struct edge_settings, 1);
-
-static __always_inline const struct edge_settings *edge_settings(void)
-{
-	u32 zero = 0;
-
-	return edge_config.lookup(&zero);
-}
 
 static __always_inline bool edge_matches(const struct packet *pkt)
 {
@@ -39,6 +28,7 @@ static __always_inline bool edge_matches(const struct packet *pkt)
 struct sizes {
 	u32 whole;
 	u32 piece;
+	bool for_listeners_only; /* no other router takes it */
 };
 
 static __always_inline void sizes_limit(struct sizes *sizes, u32 whole, u32 piece)
@@ -47,12 +37,14 @@ static __always_inline void sizes_limit(struct sizes *sizes, u32 whole, u32 piec
 	sizes->piece = smaller(sizes->piece, piece);
 }
 
-/* A proxy sends all that its own networks send upstream (RFC 4605, section 4.2). */
+/* A proxy sends what its own networks send upstream, unasked (RFC 4605, section 4.2). */
 static __always_inline u32 edge_upstream(const struct packet *pkt)
 {
-	const struct edge_settings *config = edge_settings();
+	u32 upstream = proxy_upstream();
 
-	return config && config->upstream != pkt->ifindex ? config->upstream : 0;
+	if (!upstream || upstream == pkt->ifindex)
+		return 0;
+	return rules_for(pkt) & RULE_SEND_UPSTREAM ? upstream : 0;
 }
 
 static __always_inline bool edge_open_sizes(const struct packet *pkt, struct sizes *sizes)
@@ -69,18 +61,25 @@ static __always_inline bool edge_open_sizes(const struct packet *pkt, struct siz
 		sizes_limit(sizes, room, room);
 	if (upstream)
 		sizes_limit(sizes, upstream->mtu, upstream->mtu);
+	sizes->for_listeners_only = sizes->whole == NO_TAKER;
 	if (local && local->count > (local->ifindex[0] == pkt->ifindex))
 		sizes_limit(sizes, local->mtu, local->mtu);
 	return any(sizes->whole ^ NO_TAKER);
 }
 
-/* Finds if anyone beyond its own link wants the packet. A CCSM group has no other takers. */
-static __always_inline enum outcome edge_sizes(struct trip *trip, struct sizes *sizes)
+/* Finds if anyone beyond its own link wants the packet. A CCSM group has no other takers, and
+ * its tokens decide in the place of `edge.groups`.
+ */
+static __always_inline enum outcome edge_sizes(struct trip *trip, u8 rules, struct sizes *sizes)
 {
 	trip->pkt->is_controlled = ccsm_claims(&trip->pkt->ip);
-	if (!trip->pkt->is_controlled)
-		return edge_open_sizes(trip->pkt, sizes) ? PROCEED : OUTCOME_NO_LISTENERS;
+	if (!trip->pkt->is_controlled) {
+		bool is_wanted = rules & RULE_TAKE && edge_open_sizes(trip->pkt, sizes);
+
+		return is_wanted ? PROCEED : OUTCOME_NO_LISTENERS;
+	}
 	sizes->whole = sizes->piece = ccsm_room();
+	sizes->for_listeners_only = false;
 	return call_subprogram(tc_ccsm_check_source, trip->hook.ctx);
 }
 
@@ -89,30 +88,38 @@ static __always_inline enum outcome edge_sizes(struct trip *trip, struct sizes *
  */
 static __always_inline bool edge_serves_source(const struct packet *pkt)
 {
-	const struct edge_settings *config = edge_settings();
 	const u32 *ifindex;
 
-	if (config && config->upstream)
+	if (proxy_upstream())
 		return true;
 	ifindex = find_access_network(&pkt->ip.src);
 	return ifindex && (!*ifindex || *ifindex == pkt->ifindex);
+}
+
+static __always_inline enum outcome edge_admit_source(struct trip *trip)
+{
+	return trip->pkt->ifindex == proxy_upstream() ? admit_head_end(trip) : admit(trip);
 }
 
 static __always_inline enum outcome edge_admit(struct trip *trip)
 {
 	const struct packet *pkt = trip->pkt;
 	const struct edge_port *port = find_edge_port(pkt->ifindex);
+	u8 rules = rules_for(pkt);
 	enum outcome outcome;
 	struct sizes sizes;
 
 	if (!port || !is_designated(port, pkt->ip.ipv4, pkt->now))
 		return OUTCOME_NOT_DESIGNATED;
-	outcome = edge_sizes(trip, &sizes)				   ?:
-			  call_subprogram(tc_check_packet, trip->hook.ctx) ?:
-									     admit(trip);
+	keep_ttl(trip, rules);
+	outcome =
+		edge_sizes(trip, rules, &sizes) ?: call_subprogram(tc_check_packet, trip->hook.ctx);
+	outcome = outcome ?: edge_admit_source(trip);
 	if (outcome)
 		return outcome;
-	return pkt->is_controlled || edge_serves_source(pkt) ? PROCEED : OUTCOME_REVERSE_PATH;
+	if (!pkt->is_controlled && !edge_serves_source(pkt))
+		return OUTCOME_REVERSE_PATH;
+	return rules & RULE_KEEP_TTL ? call_subprogram(tc_check_feeder, trip->hook.ctx) : PROCEED;
 }
 
 /* A packet that enters the loop is counted as it comes out. */
@@ -192,20 +199,30 @@ static __always_inline enum outcome edge_leave_loop(struct trip *trip)
 {
 	struct __sk_buff *skb = trip->hook.ctx;
 	struct packet *pkt = trip->pkt;
-	enum outcome outcome = admit(trip); /* an upgrade may have come between the two ends */
+	u8 rules = rules_for(pkt);
+	enum outcome outcome;
 	struct sizes sizes;
 
+	keep_ttl(trip, rules);
+	outcome = edge_admit_source(trip); /* an upgrade may have come between the two ends */
 	if (outcome)
 		return outcome;
 	pkt->inner = pkt->ip;
-	outcome = edge_sizes(trip, &sizes);
+	outcome = edge_sizes(trip, rules, &sizes);
 	if (outcome)
 		return outcome;
 	if (!tc_own(skb, pkt->ip.end))
 		return OUTCOME_INTERNAL_ERROR;
 	if (pkt->ip.end - ETH_HLEN > sizes.whole)
-		return edge_send_pieces(trip, sizes.piece);
-	return call_subprogram(tc_edge_send, skb) ?: OUTCOME_REPLICATED;
+		outcome = edge_send_pieces(trip, sizes.piece);
+	else
+		outcome = call_subprogram(tc_edge_send, skb) ?: OUTCOME_REPLICATED;
+
+	/* Other routers serve the links of all its listeners, so no copy was planned. */
+	if (sizes.for_listeners_only && !READ_ONCE(trip->plan->count) &&
+	    (outcome == OUTCOME_REPLICATED || outcome == OUTCOME_FRAGMENTED))
+		return OUTCOME_NOT_DESIGNATED;
+	return outcome;
 }
 
 int tc_looped_edge(struct __sk_buff *skb)

@@ -130,14 +130,21 @@ static __always_inline int plan_native_copy(struct hook hook)
 TC_SUBPROGRAM(plan_native_copy)
 XDP_SUBPROGRAM(plan_native_copy)
 
+static __always_inline void lower_to(u8 *field, u8 most)
+{
+	*field = smaller(*field, most);
+}
+
 /* A native copy has spent a hop at every router, as with multicast routing, and
- * takes over a congestion mark from the header around it (RFC 6040).
+ * takes over a congestion mark from the header around it (RFC 6040). Its TTL never
+ * rises above what its source gave it, which is how keep_ttl() keeps it.
  */
 static __always_inline bool plan_native_header(struct trip *trip, u32 offset)
 {
 	const struct ip *outer = &trip->plan->ip, *inner = &trip->pkt->inner;
 	u8 *header = (u8 *)trip->plan->native;
 	u16 *word = (u16 *)header;
+	u8 hops_left = outer->hop_limit - 1;
 	u8 congested = 0;
 	u64 sum;
 
@@ -149,12 +156,12 @@ static __always_inline bool plan_native_header(struct trip *trip, u32 offset)
 		congested = ECN_BITS;
 	if (!inner->ipv4) {
 		header[1] |= congested << 4;
-		header[offsetof(struct ip6, hop_limit)] = outer->hop_limit - 1;
+		lower_to(&header[offsetof(struct ip6, hop_limit)], hops_left);
 		return true;
 	}
 	sum = (u16)~word[5] + (u16)~word[0] + (u16)~word[4];
 	header[offsetof(struct ip4, traffic_class)] |= congested;
-	header[offsetof(struct ip4, ttl)] = outer->hop_limit - 1;
+	lower_to(&header[offsetof(struct ip4, ttl)], hops_left);
 	word[5] = ~fold(sum + word[0] + word[4]);
 	return true;
 }

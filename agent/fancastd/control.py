@@ -18,6 +18,7 @@ from fancastd.domain.domain import Domain
 from fancastd.domain.neighbours import ROLES
 from fancastd.domain.relays import Relays
 from fancastd.edge.edge import Edge
+from fancastd.edge.reassembly import Reassembly, is_wrapped
 from fancastd.edge.tables import Tables
 from fancastd.kernel.maps import RingBuffer
 from fancastd.kernel.objects import Objects
@@ -58,6 +59,7 @@ class ControlPlane:
         self._services = {
             name: make(objects, domain, self.edge, self._tally) for name, make in SERVICES.items()
         }
+        self._reassembly = Reassembly()
         self._holds_elections = False
 
     def configure(self, config: Config, view: View, now: float) -> None:
@@ -122,13 +124,13 @@ class ControlPlane:
     def _on_frame(self, ifindex: int, frame: bytes, now: float) -> None:
         kind = _kind_of(data := frame[ip.ETHERNET_LEN :])
         try:
-            packet = ip.Packet.unpack(data)
+            packet = self._unpack(ifindex, data, now)
             if packet.protocol == ipv6.IP_IN_IP:
                 packet = ip.Packet.unpack(packet.payload)
             if handler := self.domain.packet_handlers.get(packet.protocol):
                 outcome = str(handler(ifindex, packet, now))
             elif membership.is_membership(packet):
-                outcome = str(self.edge.receive(ifindex, packet, now))
+                outcome = str(self.edge.receive(ifindex, packet, now, overheard=bool(frame[0] & 1)))
             else:
                 # The tag covers what the UDP checksum would, and that may be unfinished.
                 payload = packet.payload[ipv6.UDP_HEADER_LEN :]
@@ -146,6 +148,15 @@ class ControlPlane:
         except (MalformedError, RefusedError) as error:
             outcome = error.reason
         self._tally.count(kind, outcome)
+
+    def _unpack(self, ifindex: int, data: bytes, now: float) -> ip.Packet:
+        """Only IGMP and MLD may come in fragments or behind further headers."""
+        if not is_wrapped(data):
+            return ip.Packet.unpack(data)
+        packet = self._reassembly.unpack(ifindex, data, now)
+        if packet is None or not membership.is_membership(packet):
+            raise RefusedError(Outcome.IGNORED)
+        return packet
 
     def write_tables(self, now: float) -> None:
         """Passes what the edge has learnt to the kernel and to the protocols."""
@@ -184,11 +195,17 @@ class ControlPlane:
             for key, known in self.domain.adjacencies.alive().items()
         ]
         domain = self.domain.neighbours.describe() | {"adjacencies": adjacent}
-        return {"edge": self.edge.describe(now), **domain, **services}
+        edge = {
+            "edge": self.edge.describe(now),
+            "upstream": self.edge.describe_upstream(now),
+            "querier_forwards": not self._holds_elections,
+        }
+        return {**edge, **domain, **services}
 
     def restore(self, described: dict[str, Any], absence: float, now: float) -> None:
         """Takes over from an earlier agent, which was last seen `absence` seconds ago."""
         self.edge.restore(described.get("edge", []), now)
+        self.edge.restore_upstream(described.get("upstream", []))
         contested = {n["interface"] for n in described.get("neighbours", ()) if n["candidate"]}
         indexes = {port.name: index for index, port in self.edge.ports.items()}
         for link in described.get("edge", ()):

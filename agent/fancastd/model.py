@@ -102,6 +102,5 @@ def native_copy(outer: ip.Header, packet: bytes) -> bytes:
     inner, payload = ip.split(packet)
     congested = outer.traffic_class & ECN == ECN and inner.traffic_class & ECN
     traffic_class = inner.traffic_class | ECN * bool(congested)
-    return ip.wrap(
-        replace(inner, hop_limit=outer.hop_limit - 1, traffic_class=traffic_class), payload
-    )
+    hop_limit = min(outer.hop_limit - 1, inner.hop_limit)
+    return ip.wrap(replace(inner, hop_limit=hop_limit, traffic_class=traffic_class), payload)

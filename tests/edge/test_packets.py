@@ -133,10 +133,22 @@ def test_a_packet_too_big_for_a_listeners_link_is_cut_into_fragments(xbed, famil
 
 
 def test_a_packet_that_cannot_be_cut_is_counted(xbed):
-    xbed.join(IPV4, "b", TO_EX, IPV4.group)
-    datagram = spec.udp(IPV4.sender, IPV4.group, 5004, bytes(1440))
-    packet = spec.ipv4(IPV4.sender, IPV4.group, 17, datagram, options=bytes([1, 1, 1, 0]))
-    send_native(xbed, packet, "too_big", [])
+    xbed.join(IPV6, "b", TO_EX, IPV6.group)
+    routing = bytes([17, 0, 200, 0, 0, 0, 0, 0])
+    datagram = spec.udp(IPV6.sender, IPV6.group, 5004, bytes(1420))
+    send_native(xbed, spec.ipv6(IPV6.sender, IPV6.group, 43, routing + datagram), "too_big", [])
+
+
+def test_only_the_first_fragment_has_the_ipv4_options_that_are_not_to_be_copied(xbed):
+    group = str(ip_address(IPV4.group) + next(_numbers))
+    xbed.join(IPV4, "b", TO_EX, group)
+    record_route, alert = bytes([7, 7, 4, 0, 0, 0, 0]), bytes.fromhex("94040000")
+    datagram = spec.udp(IPV4.sender, group, 5004, bytes(range(240)) * 6)
+    packet = spec.ipv4(IPV4.sender, group, 17, datagram, options=record_route + alert + b"\0")
+    first, second = xbed.inject(packet, 2, send=xbed.send_to_group("s")).packets["b"]
+    assert (first[20:32], second[20:32]) == (packet[20:32], b"\1" * 7 + alert + b"\0")
+    assert [spec.internet_sum(piece[:32]) for piece in (first, second)] == [0xFFFF] * 2
+    assert upper(first)[1] + upper(second)[1] == datagram
 
 
 def test_cut_and_whole_packets_of_one_batch_stay_in_order(make_xbed):
@@ -188,7 +200,6 @@ BAD_MEMBERSHIP = {
         "off_link",
         lambda f, g: xspec.query("10.0.0.1" if f.version == 4 else stranger(f)),
     ),
-    "no Router Alert": ("bad_header", lambda f, g: report(f, g, alert=False)),
     "a unicast group": (
         "bad_address",
         lambda f, g: xspec.report(f.link_address("a"), (TO_EX, g), (TO_EX, f.sender)),
@@ -209,6 +220,12 @@ def test_a_malformed_or_forged_membership_message_is_counted_and_changes_nothing
     assert ("to-a", ip_address(group)) not in xbed.groups()
     assert all(link["is_querier"] for link in xbed.report()["edge"])
     send_native(xbed, native(family, group), "no_listeners", [])
+
+
+def test_mld_needs_a_router_alert_and_igmp_does_not(xbed, family, group):
+    is_igmp = family.version == 4
+    xbed.tell("a", report(family, group, alert=False), "accepted" if is_igmp else "bad_header")
+    assert (("to-a", ip_address(group)) in xbed.groups()) == is_igmp
 
 
 def test_a_port_holds_only_so_many_groups_and_sources(make_xbed, family):

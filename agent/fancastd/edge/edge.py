@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from fancast.endpoint import Address
 from fancast.wire import ip, membership
-from fancast.wire.membership import Query, Report
+from fancast.wire.membership import Query
+from fancastd.edge import origins
 from fancastd.edge.filters import NOTHING, Filter, merge
 from fancastd.edge.link import Link
+from fancastd.edge.querier import Querier
 from fancastd.edge.settings import MAX_PORTS, EdgeSettings
 from fancastd.edge.upstream import Upstream
-from fancastd.messages import Outcome, RefusedError
+from fancastd.messages import Outcome
 from fancastd.timers import earliest
 from fancastd.view import Interface, LinkKey, View
 
@@ -35,6 +37,7 @@ class Edge:
         self.warnings: list[str] = []
         self._rng = rng
         self._hosts: dict[int, Upstream] = {}  # by IP version
+        self._hosts_index = 0  # the interface that they were made for
         self._view = View({}, frozenset(), {})
         self._designated: set[LinkKey] = set()
         self._changed: set[Address] = set()
@@ -53,26 +56,35 @@ class Edge:
             return
 
         self._changed |= self._groups()
-        if upstream is None or self.upstream is None or upstream.index != self.upstream.index:
-            self._hosts = {}
+        before = self.upstream
         self.settings, self.ports, self.upstream = settings, ports, upstream
         self.links = {key: self._link(key, address, now) for key, address in _links(ports)}
-        self._hosts = {
-            key.version: self._host(address)
-            for key, address in _links({upstream.index: upstream} if upstream else {})
-        }
+        if upstream:
+            self._follow_upstream(upstream, before, now)
 
     def _link(self, key: LinkKey, address: Address, now: float) -> Link:
         link = self.links.get(key) or Link(address, self.settings, now)
         link.address, link.settings = address, self.settings
         link.fast_leave = _matches(self.ports[key.ifindex].name, self.settings.fast_leave)
+        link.always_forward = _matches(self.ports[key.ifindex].name, self.settings.always_forward)
         link.drop_denied()
         return link
 
-    def _host(self, address: Address) -> Upstream:
-        host = self._hosts.get(address.version) or Upstream(address, self.settings, self._rng)
-        host.address, host.settings = address, self.settings
-        return host
+    def _follow_upstream(self, upstream: Interface, before: Interface | None, now: float) -> None:
+        """A link that was down or has a new address may lead to a network that knows no join."""
+        if upstream.index != self._hosts_index:
+            self._hosts, self._hosts_index = {}, upstream.index
+        is_back = before is None or not before.carrier
+        is_back |= before is not None and before.carrier_changes != upstream.carrier_changes
+        for version in (4, 6):
+            address = upstream.link_address(version) or ip.UNSPECIFIED[version]
+            host = self._hosts.setdefault(version, Upstream(address, self.settings, self._rng))
+            has_moved = address != host.address and not address.is_unspecified
+            host.address, host.settings = address, self.settings
+            if before is None and version == 6:  # Linux's MLD starts afresh, and its IGMP does not
+                host.querier = Querier(version)
+            if upstream.carrier and (is_back or has_moved):
+                host.rejoin(now)
 
     def indexes(self) -> list[int]:
         """Every interface on which native multicast is taken in."""
@@ -80,11 +92,13 @@ class Edge:
 
     def querier_leases(self, now: float) -> dict[LinkKey, float]:
         """RFC 4605, section 3: the querier forwards. Another would take over if it fell silent."""
-        return {
-            key: now + link.other_querier_interval if link.contested else math.inf
-            for key, link in self.links.items()
-            if link.other_querier is None
-        }
+        leases = {}
+        for key, link in self.links.items():
+            if link.always_forward or not (link.contested or link.other_querier):
+                leases[key] = math.inf
+            elif link.other_querier is None:
+                leases[key] = now + link.other_querier_interval
+        return leases
 
     def designate(self, keys: set[LinkKey]) -> None:
         for key in (keys ^ self._designated) & self.links.keys():
@@ -101,26 +115,40 @@ class Edge:
                 return port.index
         return 0 if any(address in prefix for prefix in self.settings.proxied) else None
 
-    def receive(self, ifindex: int, packet: ip.Packet, now: float) -> Outcome:
-        """Raises MalformedError or RefusedError for a message that changes nothing."""
+    def receive(
+        self, ifindex: int, packet: ip.Packet, now: float, *, overheard: bool = True
+    ) -> Outcome:
+        """Raises MalformedError or RefusedError for a message that changes nothing.
+
+        `overheard` says that its frame was for a group or for all, so that others got it too.
+        """
+        if self.upstream and ifindex == self.upstream.index:
+            return self._receive_as_host(self.upstream, packet, overheard, now)
         source, message = packet.source, membership.unpack(packet)
         if message is None or self._view.owns(source, ifindex):
             return Outcome.IGNORED
-        if self.upstream and ifindex == self.upstream.index:
-            host = self._hosts.get(source.version)
-            if host is None or not isinstance(message, Query):
-                return Outcome.IGNORED
-            _check_origin(self.upstream, packet, message)
-            return host.on_query(message, now)
-
         link = self.links.get(LinkKey(ifindex, source.version))
         # A host that is still checking its own address reports from :: (RFC 3810, 5.2.13).
         if link is None or (source.version == 6 and source.is_unspecified):
             return Outcome.IGNORED
-        _check_origin(self.ports[ifindex], packet, message)
+        origins.check_as_router(self.ports[ifindex], self.settings, packet, message)
         if isinstance(message, Query):
             return link.on_query(source, message, now)
         return link.on_report(source, message, now)
+
+    def _receive_as_host(
+        self, port: Interface, packet: ip.Packet, overheard: bool, now: float
+    ) -> Outcome:
+        host, to = self._hosts[packet.source.version], packet.destination
+        message = membership.unpack_as_host(packet, host.version(now))
+        is_for_us = origins.reaches_port(port, to) or host.has_joined(to)
+        is_for_us |= to in self._view.addresses
+        if message is None or not is_for_us or self._view.owns(packet.source, port.index):
+            return Outcome.IGNORED
+        origins.check_as_host(packet, message)
+        if isinstance(message, Query):
+            return host.on_query(message, now)
+        return host.on_report(message) if overheard else Outcome.IGNORED
 
     def deadline(self) -> float | None:
         speakers: list[Link | Upstream] = [*self.links.values(), *self._hosts.values()]
@@ -131,9 +159,10 @@ class Edge:
             port = self.ports[key.ifindex]
             for query in link.poll(now):
                 yield from ((port, p) for p in membership.pack(query, link.address, port.mtu))
-        for host in self._hosts.values() if self.upstream else ():
-            assert self.upstream
+        for host in self._hosts.values():
             for report in host.poll(now):
+                if self.upstream is None:  # every group is reported again when it is back
+                    break
                 packets = membership.pack(report, host.address, self.upstream.mtu)
                 yield from ((self.upstream, packet) for packet in packets)
 
@@ -149,7 +178,8 @@ class Edge:
         self._changed = set()
         for group, wish in wishes.items():
             if host := self._hosts.get(group.version):
-                host.set_filter(group, wish.served, now)
+                is_joined = self.settings.joins_upstream(group)
+                host.set_filter(group, wish.served if is_joined else NOTHING, now)
         return wishes
 
     def touch_all(self) -> None:
@@ -182,6 +212,17 @@ class Edge:
             for key, link in self.links.items()
         ]
 
+    def describe_upstream(self, now: float) -> list[dict[str, Any]]:
+        name, hosts = self.settings.upstream, self._hosts.values() if self.upstream else ()
+        return [{"interface": name, **host.describe(now)} for host in hosts]
+
+    def restore_upstream(self, described: list[dict[str, Any]]) -> None:
+        """An older querier would not understand a join until its next query, minutes away."""
+        for saved in described:
+            host = self._hosts.get(4 if saved["protocol"] == "igmp" else 6)
+            if host and saved["interface"] == self.settings.upstream:
+                host.querier.restore(saved["querier"])
+
     def restore(self, described: list[dict[str, Any]], now: float) -> None:
         keys = {(self.ports[key.ifindex].name, key.version): key for key in self.links}
         for saved in described:
@@ -208,17 +249,6 @@ def _links(ports: dict[int, Interface]) -> Iterator[tuple[LinkKey, Address]]:
         for version in (4, 6):
             if address := port.link_address(version):
                 yield LinkKey(port.index, version), address
-
-
-def _check_origin(port: Interface, packet: ip.Packet, message: Query | Report) -> None:
-    """RFC 3376, section 9, and RFC 3810, section 10. Older IGMP goes without a Router Alert."""
-    needs_alert = packet.source.version == 6 or message.version == membership.LATEST
-    if packet.hop_limit != 1 or not (
-        packet.source.is_unspecified or port.is_on_link(packet.source)
-    ):
-        raise RefusedError(Outcome.OFF_LINK)
-    if needs_alert and not packet.router_alert:
-        raise RefusedError(Outcome.BAD_HEADER)
 
 
 def _describe_group(link: Link, group: Address, now: float) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Link:
         self.address = address
         self.settings = settings
         self.fast_leave = False
+        self.always_forward = False
         self.groups: dict[Address, Group] = {}
         self.changed: set[Address] = set()  # the groups whose filter is new
         self.other_querier: Address | None = None
@@ -172,7 +173,8 @@ class Link:
         if len(group.reporters) < 2:
             group.reporters.add(source)
         self._apply(record.group, group, change)
-        if self.other_querier is None and record.group in self.groups:
+        # A switch that has won the election may never ask after a leave, so the forwarder does.
+        if (self.other_querier is None or self.always_forward) and record.group in self.groups:
             self._ask(record.group, group, change, now)
         return Outcome.ACCEPTED
 

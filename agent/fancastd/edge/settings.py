@@ -1,6 +1,6 @@
 """The `[edge]` section. docs/edge.md describes each key."""
 
-from ipaddress import ip_network
+from ipaddress import ip_address, ip_network
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -14,6 +14,10 @@ MAX_PORTS = 64
 ALL_GROUPS = [ip_network("224.0.0.0/4"), ip_network("ff00::/8")]
 _SOURCE_SPECIFIC = [ip_network("232.0.0.0/8")]  # RFC 4607
 _SOURCE_SPECIFIC += [ip_network(f"ff3{scope:x}::/32") for scope in range(3, 15)]
+# The groups of SSDP and WS-Discovery, and of SLP, which most devices on a LAN join by themselves.
+_DISCOVERY = frozenset(
+    map(ip_address, ("239.255.255.250", "ff05::c", "ff08::c", "ff0e::c", "239.255.255.253"))
+)
 
 
 def _groups(prefixes: list[ip.Network]) -> list[ip.Network]:
@@ -31,7 +35,11 @@ class EdgeSettings(Section):
     upstream: InterfaceName | None = None
     proxied: Prefixes = []
     groups: Groups = ALL_GROUPS
+    send_upstream: Groups = ALL_GROUPS
     source_specific: Groups = []
+    any_source: Groups = []
+    keep_ttl: Groups = []
+    always_forward: list[InterfaceName] = []
     fast_leave: list[InterfaceName] = []
     igmp_version: Literal[1, 2, 3] = 3
     mld_version: Literal[1, 2] = 2
@@ -58,4 +66,16 @@ class EdgeSettings(Section):
         return any(group in prefix for prefix in self.groups)
 
     def is_source_specific(self, group: Address) -> bool:
+        """`any_source` overrides the standard ranges, and all but a narrower `source_specific`."""
+        if exception := _longest_match(group, self.any_source):
+            return _longest_match(group, self.source_specific) > exception
         return any(group in prefix for prefix in (*_SOURCE_SPECIFIC, *self.source_specific))
+
+    def joins_upstream(self, group: Address) -> bool:
+        """A LAN that may not search the upstream for devices is not to hear its searches either."""
+        return group not in _DISCOVERY or any(group in prefix for prefix in self.send_upstream)
+
+
+def _longest_match(group: Address, prefixes: list[ip.Network]) -> int:
+    """The length of the longest prefix that holds the group, or 0."""
+    return max((prefix.prefixlen for prefix in prefixes if group in prefix), default=0)

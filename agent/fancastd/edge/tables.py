@@ -1,10 +1,13 @@
 """Writes the edge into the forwarding plane's maps."""
 
+import itertools
 import sys
 
 from fancast.endpoint import Address
+from fancast.wire import ip
 from fancast.wire.channel import Channel
 from fancastd.edge.edge import Edge, Wish
+from fancastd.edge.settings import ALL_GROUPS, EdgeSettings
 from fancastd.kernel.keys import deadline_ns, mapped, prefix_key
 from fancastd.kernel.maps import GroupedMap
 from fancastd.kernel.objects import Objects
@@ -20,6 +23,7 @@ def channel_key(channel: Channel) -> bytes:
 class Tables:
     def __init__(self, objects: Objects) -> None:
         self._maps = objects.maps
+        self._rule_bits = objects.image.enumerations["group_rule"]
         self.listeners: GroupedMap[Address] = GroupedMap(objects.maps["listeners"])
         self._filters: GroupedMap[Address] = GroupedMap(objects.maps["source_filters"])
         self._ports: dict[bytes, bytes] | None = None
@@ -30,7 +34,26 @@ class Tables:
         self._maps["access_networks"].replace({prefix_key(n): i for n, i in networks.items()})
         config = self._maps["edge_config"]
         upstream = edge.upstream.index if edge.upstream else 0
-        config[0] = config.value_type(upstream=upstream)
+        rules = self._rules(edge.settings)
+        self._maps["group_rules"].replace({prefix_key(p): bits for p, bits in rules.items()})
+        config[0] = config.value_type(upstream, rules[ALL_GROUPS[0]], len(set(rules.values())) > 1)
+
+    def _rules(self, settings: EdgeSettings) -> dict[ip.Network, int]:
+        """The programs see only the longest match, so a range has the rules of those around it."""
+        own = dict.fromkeys(ALL_GROUPS, 0)
+        for name, ranges in (
+            ("RULE_TAKE", settings.groups),
+            ("RULE_SEND_UPSTREAM", settings.send_upstream),
+            ("RULE_KEEP_TTL", settings.keep_ttl),
+        ):
+            for prefix in ranges:
+                own[prefix] = own.get(prefix, 0) | self._rule_bits[name]
+        lengths = {prefix.prefixlen for prefix in own}
+        rules = dict(own)
+        for prefix, length in itertools.product(own, lengths):
+            if length < prefix.prefixlen:
+                rules[prefix] |= own.get(prefix.supernet(new_prefix=length), 0)
+        return rules
 
     def write_ports(self, edge: Edge, leases: dict[LinkKey, float]) -> None:
         table, ports = self._maps["edge_ports"], [*edge.ports.values()]

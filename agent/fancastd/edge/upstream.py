@@ -1,20 +1,26 @@
 """The host side of IGMP or MLD, which a proxy plays on its upstream link (RFC 4605). No I/O.
 
-The kernel's own host side would leave every group when the agent stops. Sections are those of
-RFC 3376.
+Providers test their networks against real hosts, so where Linux's host side differs from the RFCs,
+this follows Linux. The kernel itself cannot do the job, because it would leave every group when
+the agent stops. Sections are those of RFC 3376.
 """
 
 import random
 from dataclasses import dataclass, field
+from typing import Any
 
 from fancast.endpoint import Address
 from fancast.wire.membership import LATEST, Kind, Query, Record, Report
 from fancastd.edge.filters import NOTHING, Filter
+from fancastd.edge.querier import Querier
 from fancastd.edge.settings import EdgeSettings
 from fancastd.messages import Outcome
 from fancastd.timers import Timers, earliest
 
+# The longest wait before a report that no one asked for is repeated, in seconds.
 UNSOLICITED_INTERVAL = 1.0
+OLDER_UNSOLICITED_INTERVAL = 10.0
+IGMPV1_RESPONSE_TIME = 10.0
 
 
 @dataclass
@@ -29,53 +35,113 @@ class Upstream:
     def __init__(self, address: Address, settings: EdgeSettings, rng: random.Random) -> None:
         self.address = address
         self.settings = settings
+        self.querier = Querier(address.version)
         self._rng = rng
         self._filters: dict[Address, Filter] = {}
-        self._older_queriers: dict[int, float] = {}
         self._changes: dict[Address, _Pending] = {}
         self._change_timers: Timers[Address] = Timers()
         self._general_at: float | None = None
         self._asked: dict[Address, frozenset[Address]] = {}  # no sources: about the group
         self._answer_timers: Timers[Address] = Timers()
 
+        # In the older versions, one host speaks for all the members on its link.
+        self._repeats: dict[Address, int] = {}  # of a join, which use the answer's timer
+        self._spoken_for: set[Address] = set()  # another host has reported these since we did
+
     def version(self, now: float) -> int:
-        """Section 7.2.1."""
-        heard = (version for version, until in self._older_queriers.items() if until > now)
-        return min((self.settings.version(self.address.version), *heard))
+        return min(self.settings.version(self.address.version), self.querier.version(now))
+
+    def has_joined(self, group: Address) -> bool:
+        return group in self._filters
+
+    @property
+    def _robustness(self) -> int:
+        return self.querier.robustness or self.settings.robustness
 
     def set_filter(self, group: Address, new: Filter, now: float) -> None:
         old = self._filters.pop(group, NOTHING)
         if new != NOTHING:
             self._filters[group] = new
-        if new == old or (self.version(now) < LATEST and NOTHING not in (new, old)):
-            return
-        pending = self._changes.setdefault(group, _Pending())
-        if new.exclude != old.exclude or self.version(now) < LATEST:
-            pending.mode, pending.sources = self.settings.robustness, {}
-        else:
-            pending.sources |= dict.fromkeys(new.sources ^ old.sources, self.settings.robustness)
-        self._change_timers.set(group, now)
+        if new != old:
+            self._announce(group, old, new, now)
+        if new == NOTHING:
+            self._stop_answer(group)
+            self._spoken_for.discard(group)
+
+    def rejoin(self, now: float) -> None:
+        """Reports every group as new, to a network that may have forgotten them."""
+        for group, current in self._filters.items():
+            self._announce(group, NOTHING, current, now)
+
+    def _announce(self, group: Address, old: Filter, new: Filter, now: float) -> None:
+        if self.version(now) == LATEST:
+            pending = self._changes.setdefault(group, _Pending())
+            if new.exclude != old.exclude:
+                pending.mode, pending.sources = self._robustness, {}
+            else:
+                pending.sources |= dict.fromkeys(new.sources ^ old.sources, self._robustness)
+            self._change_timers.set(group, now)
+        elif old == NOTHING:
+            self._stop_change(group)
+            self._asked[group], self._repeats[group] = frozenset(), self.settings.robustness - 1
+            self._answer_timers.set(group, now)
+        elif new == NOTHING and group not in self._spoken_for:
+            self._changes[group] = _Pending(mode=1)
+            self._change_timers.set(group, now)
 
     def on_query(self, query: Query, now: float) -> Outcome:
         """Section 5.2."""
-        settings = self.settings
-        if query.version < LATEST and query.group is None:
-            present = settings.robustness * settings.query_interval + query.max_response
-            self._older_queriers[query.version] = now + present
-        when = now + self._rng.uniform(0, query.max_response)
-        if self._general_at is not None and self._general_at <= when:
-            return Outcome.ACCEPTED
-        if query.group is None:
-            self._general_at = when
+        before = self.version(now)
+        if query.version < LATEST or before == LATEST:
+            self.querier.hear(query, now)
+        version = self.version(now)
+        if version < before == LATEST:
+            for group in list(self._changes):
+                self._stop_change(group)
+        if version == 1 and query.version == LATEST:
+            query = Query(1, IGMPV1_RESPONSE_TIME)
+
+        if query.group is None and version == LATEST:
+            when = now + self._rng.uniform(0, query.max_response)
+            self._general_at = earliest((self._general_at, when))
+        elif query.group is None:
+            self._general_at = None
+            for group in self._filters:
+                self._answer(group, frozenset(), query.max_response, now)
         elif query.group in self._filters:
-            earlier = self._asked.get(query.group, query.sources)
-            sources = earlier | query.sources if earlier and query.sources else frozenset()
-            self._asked[query.group] = (
-                sources if len(sources) <= settings.sources_per_port else frozenset()
-            )
-            due = earliest((when, self._answer_timers.get(query.group)))
-            self._answer_timers.set(query.group, due)
+            asked = query.sources if version == LATEST else frozenset()
+            self._answer(query.group, asked, query.max_response, now)
         return Outcome.ACCEPTED
+
+    def _answer(self, group: Address, asked: frozenset[Address], within: float, now: float) -> None:
+        if asked and not any(map(self._filters[group].wants, asked)):
+            return
+        earlier = self._asked.get(group, asked)
+        sources = earlier | asked if earlier and asked else frozenset()
+        is_few = len(sources) <= self.settings.sources_per_port
+        self._asked[group] = sources if is_few else frozenset()
+        self._repeats.pop(group, None)
+        due = self._answer_timers.get(group)
+        if due is None or due > now + within:
+            self._answer_timers.set(group, now + self._rng.uniform(0, within))
+
+    def on_report(self, report: Report) -> Outcome:
+        """An older host's report makes ours needless, and then the leave is that host's to send."""
+        (record,) = report.records
+        if record.group not in self._filters:
+            return Outcome.IGNORED
+        self._stop_answer(record.group)
+        self._spoken_for.add(record.group)
+        return Outcome.ACCEPTED
+
+    def _stop_answer(self, group: Address) -> None:
+        self._answer_timers.set(group, None)
+        self._asked.pop(group, None)
+        self._repeats.pop(group, None)
+
+    def _stop_change(self, group: Address) -> None:
+        self._change_timers.set(group, None)
+        self._changes.pop(group, None)
 
     def deadline(self) -> float | None:
         return earliest(
@@ -89,7 +155,7 @@ class Upstream:
         if self._general_at is not None and self._general_at <= now:
             self._general_at = None
             records += [self._state(group, frozenset()) for group in self._filters]
-        records += [self._state(g, self._asked.pop(g)) for g in self._answer_timers.expired(now)]
+        records += [self._due_answer(group, now) for group in self._answer_timers.expired(now)]
 
         version = self.version(now)
         if version < LATEST:
@@ -97,6 +163,24 @@ class Upstream:
         else:
             records = [r for r in records if r.sources or r.kind not in _MEANINGLESS_IF_EMPTY]
         return [Report(version, tuple(records))] if records else []
+
+    def describe(self, now: float) -> dict[str, Any]:
+        is_igmp, version = self.address.version == 4, self.version(now)
+        return {
+            "protocol": "igmp" if is_igmp else "mld",
+            "version": version if is_igmp else version - 1,
+            "address": str(self.address),
+            "groups": len(self._filters),
+            "querier": self.querier.describe(),
+        }
+
+    def _due_answer(self, group: Address, now: float) -> Record:
+        record = self._state(group, self._asked.pop(group))
+        self._spoken_for.discard(group)
+        if left := self._repeats.pop(group, 0):
+            self._asked[group], self._repeats[group] = frozenset(), left - 1
+            self._answer_timers.set(group, now + self._rng.uniform(0.1, OLDER_UNSOLICITED_INTERVAL))
+        return record
 
     def _change(self, group: Address, now: float) -> list[Record]:
         pending, current = self._changes[group], self._filters.get(group, NOTHING)
@@ -118,14 +202,12 @@ class Upstream:
 
     def _state(self, group: Address, asked: frozenset[Address]) -> Record:
         current = self._filters.get(group, NOTHING)
-        if asked:
+        if asked and not current.exclude:
             return Record(Kind.IS_IN, group, frozenset(filter(current.wants, asked)))
         return Record(Kind.IS_EX if current.exclude else Kind.IS_IN, group, current.sources)
 
     def _in_older_form(self, record: Record, version: int) -> list[Record]:
-        """These can name only the group, which for a source-specific one is forbidden."""
-        if self.settings.is_source_specific(record.group):
-            return []
+        """These can name only the group. The proxy still filters the sources that arrive."""
         if record.group in self._filters:
             return [Record(Kind.IS_EX, record.group)]
         return [Record(Kind.TO_IN, record.group)] if version > 1 else []

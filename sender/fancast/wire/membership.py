@@ -69,13 +69,13 @@ def is_membership(packet: ip.Packet) -> bool:
 
 def unpack(packet: ip.Packet) -> Query | Report | None:
     """None for a type of message that is not about membership."""
-    data, family = packet.payload, packet.source.version
-    if len(data) < _REPORT_HEADER_LEN:
-        raise MalformedError("truncated", "the message is cut short")
-    if ipv6.ones_complement_sum(_summed(packet.source, packet.destination, data)):
-        raise MalformedError("bad_checksum", "the checksum is wrong")
+    data, family = _checked(packet), packet.source.version
     if data[0] == _QUERY[family]:
-        return _unpack_query(data, family)
+        query = _unpack_query(data, family)
+        if query.group:
+            _require_group(query.group)
+        _require_hosts(query.sources)
+        return query
     if data[0] == _REPORT[family][LATEST]:
         return Report(LATEST, tuple(_unpack_records(data, family)))
     if data[0] == _LEAVE[family]:
@@ -87,17 +87,52 @@ def unpack(packet: ip.Packet) -> Query | Report | None:
     return None
 
 
+def unpack_as_host(packet: ip.Packet, version: int) -> Query | Report | None:
+    """Reads only as much as Linux does when it is a host that speaks `version`.
+
+    A host has no use for a leave or for a report of the latest version, so these give None. It
+    does not mind odd addresses in a query, which match nothing that it has joined.
+    """
+    data, family = _checked(packet), packet.source.version
+    if data[0] != _QUERY[family]:
+        is_older_report = data[0] in _REPORT[family].values() and data[0] != _REPORT[family][LATEST]
+        return unpack(packet) if is_older_report else None
+    end = _OLD_LEN[family]
+    if version < LATEST and len(data) >= end + (4 if family == 4 else 1):
+        data = data[:end] + bytes(4)  # an older host skips all that the latest version has added
+    query = _unpack_query(data, family)
+    if query.group and family == 6:
+        _require_group(query.group)
+    return query
+
+
+def _checked(packet: ip.Packet) -> bytes:
+    if len(packet.payload) < _REPORT_HEADER_LEN:
+        raise MalformedError("truncated", "the message is cut short")
+    if ipv6.ones_complement_sum(_summed(packet.source, packet.destination, packet.payload)):
+        raise MalformedError("bad_checksum", "the checksum is wrong")
+    return packet.payload
+
+
+def _require_group(address: Address) -> None:
+    if not address.is_multicast:
+        raise MalformedError("bad_address", f"{address} is not a group")
+
+
+def _require_hosts(sources: frozenset[Address]) -> None:
+    if any(source.is_multicast or source.is_unspecified for source in sources):
+        raise MalformedError("bad_address", "a source is not a host's address")
+
+
 def _group(data: bytes, family: int) -> Address:
     (group,) = ip.unpack_addresses(data, family, 1)
-    if not group.is_multicast:
-        raise MalformedError("bad_address", f"{group} is not a group")
+    _require_group(group)
     return group
 
 
 def _sources(data: bytes, family: int, count: int) -> frozenset[Address]:
     sources = frozenset(ip.unpack_addresses(data, family, count))
-    if any(source.is_multicast or source.is_unspecified for source in sources):
-        raise MalformedError("bad_address", "a source is not a host's address")
+    _require_hosts(sources)
     return sources
 
 
@@ -105,8 +140,8 @@ def _unpack_query(data: bytes, family: int) -> Query:
     end = _OLD_LEN[family]
     if len(data) != end and len(data) < end + 4:
         raise MalformedError("bad_length", f"no query has {len(data)} bytes")
-    field = data[_GROUP_OFFSET[family] : end]
-    group = _group(field, family) if any(field) else None
+    (named,) = ip.unpack_addresses(data[_GROUP_OFFSET[family] :], family, 1)
+    group = None if named.is_unspecified else named
     code = data[1] if family == 4 else int.from_bytes(data[4:6])
     if len(data) == end:
         if family == 4 and not code:
@@ -117,7 +152,7 @@ def _unpack_query(data: bytes, family: int) -> Query:
     if count and group is None:
         raise MalformedError("bad_header", "a general query lists sources")
     seconds = _decode_time(code, _MANTISSA_BITS[family]) / _TICKS_PER_SECOND[family]
-    sources = _sources(data[end + 4 :], family, count)
+    sources = frozenset(ip.unpack_addresses(data[end + 4 :], family, count))
     suppress = bool(flags & _SUPPRESS)
     return Query(LATEST, seconds, group, sources, suppress, flags & 7, _decode_time(interval, 4))
 
