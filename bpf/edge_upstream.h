@@ -24,23 +24,37 @@ struct way {
 	u64 gateway; /* a hash of its address, or 0 if the destination is on the link */
 };
 
-/* False if forwarding is off. */
-static __always_inline bool find_way(struct trip *trip, const struct address *to, struct way *way)
+static __always_inline void read_way(struct way *way, const struct bpf_fib_lookup *fib, long result,
+				     const struct address *to)
 {
-	bool ipv4 = trip->pkt->ip.ipv4;
-	struct bpf_fib_lookup *fib = (void *)trip->pkt->fib;
-	long result = fib_lookup(trip, fib, router_address(trip->settings, ipv4), to,
-				 sizeof(struct ip6), 0);
-	struct address next = *(struct address *)fib->ipv6_dst;
+	struct address next;
 
-	if (fib->family == AF_INET)
-		address_from_ipv4(&next, fib->ipv4_dst);
+	fib_gateway(&next, fib);
 	way->on_link = address_equal(&next, to);
 	way->gateway = way->on_link ? 0 : address_hash(&next);
-	way->ifindex = 0;
-	if (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH)
-		way->ifindex = fib->ifindex;
-	return result != BPF_FIB_LKUP_RET_FWD_DISABLED;
+	way->ifindex = names_a_port(result) ? fib->ifindex : 0;
+}
+
+/* False if forwarding is off. As in check_reverse_path(), no rule for what arrives on the port may
+ * apply, so where there could be one, the router asks again as from itself.
+ */
+static __always_inline bool find_way(struct trip *trip, const struct address *to, struct way *way)
+{
+	const struct address *router = router_address(trip->settings, trip->pkt->ip.ipv4);
+	struct bpf_fib_lookup *fib = fib_question(trip, router, to, SMALLEST_PACKET);
+	long result = fib_answer(trip, fib, 0);
+
+	if (result == BPF_FIB_LKUP_RET_FWD_DISABLED)
+		return false;
+	read_way(way, fib, result, to);
+	if (!trip->pkt->policy.routes_by_origin)
+		return true;
+
+	fib_question(trip, router, to, SMALLEST_PACKET)->ifindex = LOOPBACK_IFINDEX;
+	result = fib_answer(trip, fib, 0);
+	if (result != BPF_FIB_LKUP_RET_FWD_DISABLED)
+		read_way(way, fib, result, to);
+	return true;
 }
 
 /* The default route says nothing about where a source lives, even if it leaves by a LAN. */
@@ -51,8 +65,8 @@ static __always_inline bool is_default_way(struct trip *trip, const struct way *
 
 	if (trip->pkt->ip.ipv4)
 		address_from_ipv4(&nowhere, bpf_htonl(UNASSIGNED_IPV4));
-	find_way(trip, &nowhere, &usual);
-	return usual.ifindex == way->ifindex && usual.gateway == way->gateway;
+	return find_way(trip, &nowhere, &usual) && usual.ifindex == way->ifindex &&
+	       usual.gateway == way->gateway;
 }
 
 static __always_inline bool lives_on_this_side(struct trip *trip, const struct way *way)
@@ -94,12 +108,12 @@ int tc_check_head_end(struct __sk_buff *skb)
 	struct trip trip;
 	struct way way;
 	u8 *allowed;
-	u16 epoch;
 
 	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
 		return OUTCOME_INTERNAL_ERROR;
 	pkt = trip.pkt;
-	epoch = READ_ONCE(trip.settings->epoch);
+	if (pkt->lacks_protection)
+		return OUTCOME_IPSEC_REQUIRED;
 	host_prefix(&prefix, &pkt->ip.src);
 	allowed = allow_senders.lookup(&prefix);
 	if (!address_is_routable(&pkt->ip.src, pkt->ip.ipv4) || !allowed || !*allowed)
@@ -112,7 +126,7 @@ int tc_check_head_end(struct __sk_buff *skb)
 	if (!meter_sender(&trip, &pkt->ip.src))
 		return OUTCOME_INTERNAL_ERROR;
 	trip.sender->checked_ifindex = pkt->ifindex | AS_HEAD_END;
-	trip.sender->checked_epoch = epoch;
+	trip.sender->checked_epoch = pkt->epoch;
 	trip.sender->checked_until = pkt->now + CACHE_LIFETIME;
 	return PROCEED;
 }
