@@ -68,6 +68,7 @@ class Home(contextlib.ExitStack):
             }
             settings |= {f"ipv4/conf/{each}/rp_filter": 0 for each in ("all", "default")}
             netns.sysctl(self.namespace(node), settings)
+            routers.ip(self, node, "link set lo up")
         forwarding = {f"ipv{version}/conf/all/forwarding": 1 for version in (4, 6)}
         netns.sysctl(self.namespace("proxy"), forwarding)
         for host, (port, ipv4, ipv6) in _LANS.items():
@@ -88,7 +89,7 @@ class Home(contextlib.ExitStack):
             )
         self._plug_in()
         self._agent = Agent("proxy", self.namespace("proxy"), self._directory)
-        self._edge = {"last_member_interval": 0.1} | edge
+        self._edge = {"last_member_interval": 0.1, "response_interval": 0.5} | edge
         self._write()
         self.callback(self._agent.detach)
         self._agent.start()
