@@ -15,8 +15,9 @@
 #include "source_multicast.c"
 #include "xcast.c"
 
-/* The kernel's stack takes these types of frame, and PACKET_BROADCAST, which lies between. */
+/* The types of frame that the kernel's stack takes. */
 #define PACKET_HOST 0
+#define PACKET_BROADCAST 1
 #define PACKET_MULTICAST 2
 
 BPF_PROG_ARRAY(tc_protocols, PROTOCOLS);
@@ -144,7 +145,8 @@ int fancast_tc_loop(struct __sk_buff *skb)
 	pkt->was_split = skb->tc_index == SPLITTING;
 	pkt->looped = !pkt->was_split;
 	pkt->lap = pkt->looped ? skb->tc_index : 0;
-	pkt->to_group_mac = pkt->looped || skb->pkt_type == PACKET_MULTICAST;
+	pkt->to_group_mac = pkt->looped || skb->pkt_type == PACKET_BROADCAST ||
+			    skb->pkt_type == PACKET_MULTICAST;
 	skb->mark = 0;
 	skb->tc_index = 0;
 	if (pkt->lap == RESOLVING)

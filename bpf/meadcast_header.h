@@ -81,11 +81,11 @@ static __always_inline struct meadcast *current_meadcast(void)
 }
 
 /* Other formats may share the routing type: they differ in byte 3 or byte 7. */
-static __always_inline bool meadcast_matches(const struct packet *pkt)
+static __always_inline bool meadcast_matches(struct packet *pkt)
 {
 	const struct meadcast_settings *config = meadcast_settings();
 
-	return config && !pkt->to_group_mac && pkt->routing.type == config->routing_type &&
+	return config && frame_suits_unicast(pkt) && pkt->routing.type == config->routing_type &&
 	       (pkt->routing.segments_left == 1 || (!pkt->routing.segments_left && config->lmu)) &&
 	       pkt->routing.data[3] == 0;
 }

@@ -17,7 +17,7 @@
 /* An ICMP error about a copy would not reach the sender's socket. */
 #define UDP_SENDER_IS_TOLD (SENDER_IS_TOLD | 1 << COPY_NO_ROUTE | 1 << COPY_TOO_BIG)
 
-static __always_inline bool meadcast_udp_matches(struct hook hook, const struct packet *pkt)
+static __always_inline bool meadcast_udp_matches(struct hook hook, struct packet *pkt)
 {
 	const struct meadcast_settings *config;
 	struct {
@@ -27,7 +27,7 @@ static __always_inline bool meadcast_udp_matches(struct hook hook, const struct 
 	} start;
 
 	return pkt->ip.upper_header == IPPROTO_UDP && (config = meadcast_settings()) &&
-	       config->udp_port && !pkt->to_group_mac && !is_ipv4_fragment(&pkt->ip) &&
+	       config->udp_port && frame_suits_unicast(pkt) && !is_ipv4_fragment(&pkt->ip) &&
 	       load(hook, pkt->ip.upper_offset, &start, sizeof(start)) &&
 	       start.udp.dest == config->udp_port && start.magic == bpf_htons(MEADCAST_MAGIC) &&
 	       !address_is_multicast(&pkt->ip.dst, pkt->ip.ipv4);

@@ -265,6 +265,14 @@ static __always_inline bool parse_macs(struct hook hook, struct packet *pkt)
 	return port;
 }
 
+/* The kernel forwards no unicast packet from a frame for a group or for all, but it takes one that
+ * is addressed to the router itself.
+ */
+static __always_inline bool frame_suits_unicast(struct packet *pkt)
+{
+	return !pkt->to_group_mac || (!pkt->looped && is_own_address(&pkt->ip.dst));
+}
+
 /* Is it IP-in-IP for this router? Then `inner` is the packet inside. */
 static __always_inline bool parse_tunnel(struct hook hook, struct packet *pkt)
 {

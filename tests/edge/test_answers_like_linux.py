@@ -6,15 +6,14 @@ from fanlab.waiting import wait_until
 from support import spec
 from support.home import (
     ADDRESSES,
-    BROADCAST,
     HEAD_END,
-    PRIORITY_TAG,
     WAN,
     WAN_MAC,
     fragments,
     frame,
 )
 from support.multicast import Hosts
+from support.spec import BROADCAST_MAC, PRIORITY_TAG
 from support.twins import ALL_HOSTS, Pair
 from support.xspec import IS_EX, IS_IN
 
@@ -104,7 +103,7 @@ FORMS = {
     "of no version's length": form(False, False, sent(edit=lambda message: message[:-2])),
     "with a wrong checksum": form(False, False, lambda p, _: [frame(p.query()[:-3] + b"\7\0\0")]),
     "in a unicast frame": form(True, True, framed(to=WAN_MAC)),
-    "in a broadcast frame": form(True, True, framed(to=BROADCAST)),
+    "in a broadcast frame": form(True, True, framed(to=BROADCAST_MAC)),
     "in another host's frame": form(False, False, framed(to=bytes.fromhex("020000000099"))),
     "with a priority tag": form(True, True, framed(tags=PRIORITY_TAG)),
     "with two priority tags": form(True, True, framed(tags=b"\x88\xa8\0\0" + PRIORITY_TAG)),

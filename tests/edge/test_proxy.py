@@ -12,9 +12,7 @@ from support import multicast, routers, spec, xspec
 from support.capture import Capture, is_data
 from support.home import (
     ADDRESSES,
-    BROADCAST,
     HEAD_END,
-    PRIORITY_TAG,
     WAN,
     WAN_MAC,
     fragments,
@@ -22,6 +20,7 @@ from support.home import (
     records,
 )
 from support.multicast import PORT
+from support.spec import BROADCAST_MAC, PRIORITY_TAG
 from support.xspec import TO_EX
 
 pytestmark = pytest.mark.kernel
@@ -84,7 +83,7 @@ def edited(offset, replacement):
 FORMS = {
     "plain": ((4, 6), True, framed()),
     "in a unicast frame": ((4, 6), True, framed(to=WAN_MAC)),
-    "in a broadcast frame": ((4, 6), True, framed(to=BROADCAST)),
+    "in a broadcast frame": ((4, 6), True, framed(to=BROADCAST_MAC)),
     "in another group's frame": ((4, 6), True, framed(to=bytes.fromhex("01005e7f0001"))),
     "in another host's frame": ((4, 6), False, framed(to=bytes.fromhex("020000000099"))),
     "with a priority tag": ((4, 6), True, framed(tags=PRIORITY_TAG)),
@@ -229,7 +228,7 @@ def test_boxes_are_served_from_odd_addresses_and_in_any_frame(home, lan):
     with home.configured(edge={"proxied": ["10.9.0.0/24"]}):
         refused = [report("10.8.0.1"), report(tags=b"\x81\0\0\5")]
         served = [report("169.254.3.4"), report("10.9.0.7"), report("0.0.0.0"), report(alert=False)]
-        served += [report(tags=PRIORITY_TAG), report(to=own_mac), report(to=BROADCAST)]
+        served += [report(tags=PRIORITY_TAG), report(to=own_mac), report(to=BROADCAST_MAC)]
         wait_until(lambda: all(is_joined(home, group) for group in served), "the joins")
         assert not any(is_joined(home, group) for group in refused)
 
@@ -251,10 +250,6 @@ def test_any_source_lets_an_igmpv2_box_have_a_channel_in_232(home, lan):
     assert from_provider(home, HEAD_END[4], group) == "no_listeners"
 
 
-def hop_limit(packet):
-    return packet[8 if packet[0] >> 4 == 4 else 7]
-
-
 def test_keep_ttl_carries_a_ttl_of_1_in_its_ranges_only(home, hosts, lan, version, group):
     kept = SSDP[version]
     listener, _ = home.join(hosts, kept), home.join(hosts, group)
@@ -265,7 +260,7 @@ def test_keep_ttl_carries_a_ttl_of_1_in_its_ranges_only(home, hosts, lan, versio
             source.restart(listener)
             lan.clear()
             source.send_and_check([listener], 1, size)
-            assert set(map(hop_limit, lan.read())) == {ttl}
+            assert set(map(spec.hop_limit_of, lan.read())) == {ttl}
 
 
 def test_a_packet_whose_ttl_is_kept_ends_where_it_comes_round(home, hosts, lan, version, group):

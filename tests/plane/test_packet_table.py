@@ -15,6 +15,7 @@ from support.packets import (
     C1,
     FORBIDDEN,
     GOOD,
+    GOOD_COPIES,
     NONCE,
     NOWHERE,
     PARAMETER_PROBLEM,
@@ -32,7 +33,7 @@ from support.packets import (
     response,
 )
 from support.spec import REQUEST, RESPONSE, cut, edit, receiver, routed, router
-from support.testbed import ROUTER, ROUTER_PORT_ADDRESS, SENDER
+from support.testbed import ODD_FRAMES, ROUTER, ROUTER_PORT_ADDRESS, SENDER
 
 pytestmark = pytest.mark.kernel
 
@@ -358,6 +359,19 @@ def test_every_copy_is_counted_under_its_fate(bed):
     seen = bed.inject(data(entries), 5)
     fates = {"unicast": 1, "forwarded": 2, "denied": 1, "no_route": 1, "reflected": 1, "reply": 1}
     assert seen.names("copies") == fates
+
+
+@pytest.mark.parametrize("how", ODD_FRAMES)
+def test_any_frame_that_the_kernel_takes_is_served(bed, how):
+    bed.check(GOOD, "replicated", GOOD_COPIES, send=bed.send_as(**how))
+
+
+def test_a_broadcast_frame_is_left_alone_if_its_packet_is_for_another_machine(bed):
+    def send_both(frame):
+        bed.send_as(spec.BROADCAST_MAC)(frame)
+        bed.captures["s"].socket.send(bed.frame(GOOD[:-1]))
+
+    assert bed.inject(data(TWO, to=A1), send=send_both).names("packets") == {"truncated": 1}
 
 
 def test_a_frame_for_another_machine_is_left_alone(bed):

@@ -6,6 +6,7 @@ import pytest
 
 from fanlab.waiting import wait_until
 from support import spec, xspec
+from support.testbed import ODD_FRAMES
 from support.xbed import IPV4, IPV6, NARROW, XcastBed, fields
 from support.xspec import A, X
 
@@ -209,6 +210,13 @@ def test_a_frame_for_the_groups_ethernet_address_is_taken_too(xbed, family):
     to, send = family.at("c", 1, 2), xbed.captures["s"].socket.send
     copies = [("c", plain(family, address)) for address in to]
     check(xbed, sent(family, to), copies, send=lambda frame: send(mac + frame[6:]))
+
+
+@pytest.mark.parametrize("how", ODD_FRAMES)
+def test_any_frame_that_the_kernel_takes_is_served(xbed, family, how):
+    to = family.at("c", 1, 2)
+    copies = [("c", plain(family, address)) for address in to]
+    xbed.check(sent(family, to), "replicated", copies, send=xbed.send_as(**how))
 
 
 def test_an_ethernet_trailer_is_not_copied(xbed, family):

@@ -25,7 +25,6 @@ from support import multicast, routers, spec
 from support.capture import ETHERTYPES, Capture, upper
 
 WAN_MAC, PROVIDER_MAC = bytes.fromhex("020000000002"), bytes.fromhex("020000000001")
-BROADCAST, PRIORITY_TAG = b"\xff" * 6, bytes.fromhex("8100 a000")
 WAN = {4: "198.51.100.2", 6: "fe80::2"}  # where IGMP and MLD come from
 GATEWAY = {4: "198.51.100.1", 6: "fe80::1"}
 ADDRESSES = {

@@ -5,6 +5,7 @@ from ipaddress import ip_address
 
 REQUEST, RESPONSE, NOTICE = 0x80, 0x40, 0x20
 ROUTER_ALERT = bytes.fromhex("2b00 0502ffdf 0100")
+BROADCAST_MAC, PRIORITY_TAG = b"\xff" * 6, bytes.fromhex("8100 a000")  # VLAN 0, priority 5
 
 
 def packed(address):
@@ -143,6 +144,10 @@ def source_of(packet):
 
 def destination_of(packet):
     return ip_address(packet[16:20] if packet[0] >> 4 == 4 else packet[24:40])
+
+
+def hop_limit_of(packet):
+    return packet[8 if packet[0] >> 4 == 4 else 7]
 
 
 def group_mac(packet):

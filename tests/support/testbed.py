@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from pathlib import Path
 
+import pytest
+
 from fancast.errors import FancastError
 from fanlab.waiting import wait_until
 from support import routers, spec
@@ -27,6 +29,14 @@ SENDER = "2001:db8:1::1"
 ROUTER = "2001:db8:ffff::1"
 ROUTER_PORT_ADDRESS = "2001:db8:1::2"
 BEHIND = {0xA: "a", 0xB: "b", 0xC: "c", 0x5: "s", 0x1: "s", 0x2: "a", 0x3: "b", 0x4: "c"}
+
+
+# Arguments of send_as(), for frames that the kernel's stack takes as it does plain ones.
+ODD_FRAMES = [
+    pytest.param({"tags": spec.PRIORITY_TAG}, id="priority tag"),
+    pytest.param({"to": spec.BROADCAST_MAC}, id="broadcast"),
+    pytest.param({"to": bytes.fromhex("333300000001")}, id="multicast"),
+]
 
 
 def port_of(packet):
@@ -82,6 +92,11 @@ class Testbed:
     def frame(self, packet, host="s"):
         ethertype = ETHERTYPES[4 if packet[0] >> 4 == 4 else 6].to_bytes(2)
         return self.router_macs[host] + self.captures[host].mac + ethertype + packet
+
+    def send_as(self, to=None, tags=b""):
+        """For `send=`: gives a frame from s another Ethernet destination, or VLAN tags."""
+        send = self.captures["s"].socket.send
+        return lambda frame: send((to or frame[:6]) + frame[6:12] + tags + frame[12:])
 
     def counters(self):
         """But for the agent's own messages, which come at any time."""
