@@ -51,13 +51,13 @@ def test_joins_and_leaves_are_repeated_as_often_as_the_querier_says(pair, versio
 
 
 def test_an_older_querier_gets_older_reports_of_every_group_and_one_leave(pair, version):
-    group, report = pair.new_group(ssm=True), (OLD_REPORT[version],)
+    group, reports = pair.new_group(ssm=True), {node: [(OLD_REPORT[version],)] for node in BOTH}
     listeners = pair.join(group, "head-end")
-    assert pair.answers([frame(pair.old_query())], group, old=True) == dict.fromkeys(BOTH, [report])
+    assert pair.answers([frame(pair.old_query())], group, old=True) == reports
 
     # An older host does not read the sources of a later version's query.
     about_another = pair.query(group, NEIGHBOUR[version])
-    assert pair.answers([frame(about_another)], group) == dict.fromkeys(BOTH, [report])
+    assert pair.answers([frame(about_another)], group) == reports
     for listener in listeners:
         listener.close()
     pair.wait_for(group, (OLD_LEAVE[version],))

@@ -28,9 +28,8 @@ class Pair:
         return str(ip_address(first[ssm]) + next(_numbers))
 
     def join(self, group, *sources):
-        return [self.home.join(self.hosts, group, *sources)] + self.hosts.listen(
-            self.home, ["twin"], group, *sources
-        )
+        box = self.home.join(self.hosts, group, *sources)
+        return [box, *self.hosts.listen(self.home, ["twin"], group, *sources)]
 
     def query(self, group=None, *sources, code=0, source=None, to=None, edit=bytes, **how):
         """`edit` changes the message before its checksum is made."""
