@@ -120,6 +120,7 @@ class Router:
                 frozenset(version for version in (4, 6) if machine.forwards(link.name, version)),
                 link.carrier,
                 link.carrier_changes,
+                machine.forced_versions(link.name) if link.name == config.edge.upstream else (0, 0),
             )
             for link in links
             if link.port_mac and link.up and config.names(link.name) and is_served(link, links)

@@ -28,6 +28,7 @@ class Interface:
     forwards: frozenset[int]  # the IP versions
     carrier: bool = True
     carrier_changes: int = 0  # shows a flap that was over before the agent looked
+    forced_versions: tuple[int, int] = (0, 0)  # of IGMP and MLD, by the sysctls of an upstream
 
     def link_address(self, version: int) -> Address | None:
         """Where it speaks to its neighbours from: IPv4's primary address, or IPv6's link-local."""

@@ -104,6 +104,11 @@ def test_an_error_names_its_line(path, text, line):
         ),
         (MINIMAL + "[edge]\nquery_interval = 10", "edge: response_interval must be shorter than "),
         (MINIMAL + '[edge]\nupstream = "eth*"', "edge: upstream is one interface"),
+        (
+            MINIMAL + '[edge]\nkeep_ttl = ["224.0.0.251"]',
+            "edge.keep_ttl: 224.0.0.251/32 has link-local scope",
+        ),
+        (MINIMAL + '[edge]\nany_source = ["10.0.0.0/8"]', "10.0.0.0/8 is not a range of groups"),
         (MINIMAL + "[edge]\nmld_version = 3", "edge.mld_version: input should be 1 or 2, not 3"),
         (MINIMAL + '[xcast]\npolicy = "fast"', "xcast.policy: unknown policy 'fast': choose from "),
         (MINIMAL + "[xcast]\nlifetime = 20", "xcast: lifetime must be more than twice refresh"),

@@ -2,6 +2,7 @@
 
 import pytest
 
+from fanlab import netns
 from fanlab.waiting import wait_until
 from support import routers, spec, xspec
 from support.home import HEAD_END, WAN, WAN_MAC, frame, records
@@ -67,6 +68,31 @@ def test_a_query_about_one_group_shows_an_older_querier_until_its_own_timers_run
     ask_until_all(pair, pair.query(flags=2, interval=1), pair.marker, IS_EX)
     ask_until_all(pair, pair.old_query(pair.marker), pair.marker, OLD_REPORT[version])
     ask_until_all(pair, pair.query(pair.marker), pair.marker, IS_EX)
+
+
+def force(pair, setting, number):
+    for node in BOTH:
+        netns.sysctl(pair.home.namespace(node), {setting: number})
+    pair.home.settle()
+
+
+def test_the_sysctl_that_forces_an_older_version_is_obeyed(pair, version):
+    if version == 4:
+        force(pair, "ipv4/conf/wan0/force_igmp_version", 2)
+    else:
+        force(pair, "ipv6/conf/wan0/force_mld_version", 1)
+    group = pair.new_group()
+    pair.join(group)
+    wait_until(lambda: all(pair.said(node, group) for node in BOTH), "the joins")
+    assert [pair.said(node, group)[0] for node in BOTH] == [(OLD_REPORT[version],)] * 2
+
+
+@pytest.mark.parametrize("version", [6])
+def test_the_sysctl_that_forces_mldv2_has_older_queries_ignored(pair):
+    force(pair, "ipv6/conf/wan0/force_mld_version", 2)
+    group = pair.new_group()
+    pair.join(group)
+    assert pair.answers([frame(pair.old_query())], group) == {"twin": [], "proxy": []}
 
 
 @pytest.mark.slow

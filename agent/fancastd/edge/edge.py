@@ -76,11 +76,11 @@ class Edge:
             self._hosts, self._hosts_index = {}, upstream.index
         is_back = before is None or not before.carrier
         is_back |= before is not None and before.carrier_changes != upstream.carrier_changes
-        for version in (4, 6):
+        for version, forced in zip((4, 6), upstream.forced_versions, strict=True):
             address = upstream.link_address(version) or ip.UNSPECIFIED[version]
             host = self._hosts.setdefault(version, Upstream(address, self.settings, self._rng))
             has_moved = address != host.address and not address.is_unspecified
-            host.address, host.settings = address, self.settings
+            host.address, host.settings, host.forced = address, self.settings, forced
             if before is None and version == 6:  # Linux's MLD starts afresh, and its IGMP does not
                 host.querier = Querier(version)
             if upstream.carrier and (is_back or has_moved):

@@ -27,6 +27,14 @@ def _groups(prefixes: list[ip.Network]) -> list[ip.Network]:
     return prefixes
 
 
+def _leave_their_link(prefixes: list[ip.Network]) -> list[ip.Network]:
+    for prefix in prefixes:
+        has_one_scope = prefix.prefixlen >= (24 if prefix.version == 4 else 16)
+        if has_one_scope and not ip.is_routed_group(prefix.network_address):
+            raise ValueError(f"{prefix} has link-local scope, so no TTL takes it off its link")
+    return prefixes
+
+
 Groups = Annotated[Prefixes, AfterValidator(_groups)]
 
 
@@ -38,7 +46,7 @@ class EdgeSettings(Section):
     send_upstream: Groups = ALL_GROUPS
     source_specific: Groups = []
     any_source: Groups = []
-    keep_ttl: Groups = []
+    keep_ttl: Annotated[Groups, AfterValidator(_leave_their_link)] = []
     always_forward: list[InterfaceName] = []
     fast_leave: list[InterfaceName] = []
     igmp_version: Literal[1, 2, 3] = 3

@@ -36,6 +36,7 @@ class Upstream:
         self.address = address
         self.settings = settings
         self.querier = Querier(address.version)
+        self.forced = 0  # the value of Linux's force_igmp_version or force_mld_version
         self._rng = rng
         self._filters: dict[Address, Filter] = {}
         self._changes: dict[Address, _Pending] = {}
@@ -49,7 +50,9 @@ class Upstream:
         self._spoken_for: set[Address] = set()  # another host has reported these since we did
 
     def version(self, now: float) -> int:
-        return min(self.settings.version(self.address.version), self.querier.version(now))
+        """In IGMP's numbers, where MLDv1 is 2."""
+        forced = {(4, 1): 1, (4, 2): 2, (6, 1): 2}.get((self.address.version, self.forced), LATEST)
+        return min(self.settings.version(self.address.version), self.querier.version(now), forced)
 
     def has_joined(self, group: Address) -> bool:
         return group in self._filters
@@ -91,6 +94,8 @@ class Upstream:
 
     def on_query(self, query: Query, now: float) -> Outcome:
         """Section 5.2."""
+        if query.version < LATEST and (self.address.version, self.forced) == (6, 2):
+            return Outcome.IGNORED  # MLDv2 is forced, and there is no falling back from it
         before = self.version(now)
         if query.version < LATEST or before == LATEST:
             self.querier.hear(query, now)

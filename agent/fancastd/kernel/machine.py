@@ -52,6 +52,13 @@ def advertised_to() -> list[str]:
         return []
 
 
+def forced_versions(interface: str) -> tuple[int, int]:
+    """force_igmp_version and force_mld_version as they are in force, or 0 for none."""
+    igmp = (setting(4, name, "force_igmp_version") for name in ("all", interface))
+    mld = (setting(6, name, "force_mld_version") for name in ("all", interface))
+    return min((v for v in igmp if v in (1, 2)), default=0), next(filter(None, mld), 0)
+
+
 def rp_filter_drops() -> int:
     names, values, *_ = Path("/proc/thread-self/net/netstat").read_text().splitlines()
     return int(values.split()[names.split().index("IPReversePathFilter")])
