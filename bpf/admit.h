@@ -52,36 +52,45 @@ static __always_inline bool take(u64 *spent, const struct limit *limit, u64 now,
 	return true;
 }
 
-static __always_inline int check_sender(struct hook hook)
+/* The checks that hold wherever the sender is. */
+static __always_inline enum outcome check_source(struct packet *pkt)
 {
-	struct sender fresh = {}, *sender;
 	struct prefix prefix;
-	enum outcome outcome;
-	struct packet *pkt;
-	struct trip trip;
 	u8 *allowed;
 
-	if (!trip_resume(&trip, hook))
-		return OUTCOME_INTERNAL_ERROR;
-	pkt = trip.pkt;
 	if (pkt->lacks_protection)
 		return OUTCOME_IPSEC_REQUIRED;
 	host_prefix(&prefix, &pkt->ip.src);
 	allowed = allow_senders.lookup(&prefix);
 	if (!address_is_routable(&pkt->ip.src, pkt->ip.ipv4) || !allowed || !*allowed)
 		return OUTCOME_SENDER_DENIED;
-	outcome = check_reverse_path(&trip);
-	if (outcome)
-		return outcome;
+	return PROCEED;
+}
+
+/* Spares the sender's next packets from this port the checks. */
+static __always_inline enum outcome remember_sender(struct packet *pkt, u32 ifindex)
+{
+	struct sender fresh = {}, *sender;
 
 	senders.insert(&pkt->ip.src, &fresh);
 	sender = senders.lookup(&pkt->ip.src);
 	if (!sender)
 		return OUTCOME_INTERNAL_ERROR;
-	sender->checked_ifindex = pkt->ifindex;
+	sender->checked_ifindex = ifindex;
 	sender->checked_epoch = pkt->epoch;
 	sender->checked_until = pkt->now + CACHE_LIFETIME;
 	return PROCEED;
+}
+
+static __always_inline int check_sender(struct hook hook)
+{
+	enum outcome outcome;
+	struct trip trip;
+
+	if (!trip_resume(&trip, hook))
+		return OUTCOME_INTERNAL_ERROR;
+	outcome = check_source(trip.pkt) ?: check_reverse_path(&trip);
+	return outcome ?: remember_sender(trip.pkt, trip.pkt->ifindex);
 }
 
 TC_SUBPROGRAM(check_sender)

@@ -176,13 +176,47 @@ int tc_edge_send(struct __sk_buff *skb)
 						      call_subprogram(tc_edge_send_native, skb);
 }
 
-static __always_inline enum outcome edge_send_pieces(struct trip *trip, u32 longest)
+/* Judges a packet that leaves the loop. OUTCOME_FRAGMENTED says that it is ready to be cut.
+ * This is a subprogram so that its stack does not add to that of sending, which Linux 6.1 fills.
+ */
+int tc_edge_prepare(struct __sk_buff *skb)
 {
-	struct cutter *cutter = current_cutter();
-	struct __sk_buff *skb = trip->hook.ctx;
+	struct cutter *cutter;
+	enum outcome outcome;
+	struct packet *pkt;
+	struct sizes sizes;
+	struct trip trip;
+	u8 rules;
 
-	if (!cutter || !cut_begin(trip->hook, cutter, &trip->pkt->ip, longest))
+	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
+		return OUTCOME_INTERNAL_ERROR;
+	pkt = trip.pkt;
+	rules = rules_for(pkt);
+	keep_ttl(&trip, rules);
+	outcome = edge_admit_source(&trip); /* an upgrade may have come between the two ends */
+	if (outcome)
+		return outcome;
+	pkt->inner = pkt->ip;
+	outcome = edge_sizes(&trip, rules, &sizes);
+	if (outcome)
+		return outcome;
+	pkt->for_listeners_only = sizes.for_listeners_only;
+	if (!tc_own(skb, pkt->ip.end))
+		return OUTCOME_INTERNAL_ERROR;
+	if (pkt->ip.end - ETH_HLEN <= sizes.whole)
+		return PROCEED;
+	cutter = current_cutter();
+	if (!cutter || !cut_begin(trip.hook, cutter, &pkt->ip, sizes.piece))
 		return OUTCOME_TOO_BIG;
+	return OUTCOME_FRAGMENTED;
+}
+
+static __always_inline enum outcome edge_send_pieces(struct __sk_buff *skb)
+{
+	const struct cutter *cutter = current_cutter();
+
+	if (!cutter)
+		return OUTCOME_INTERNAL_ERROR;
 	for (int i = 0; i < MAX_PIECES && cut_more(cutter); i++) {
 		enum outcome outcome;
 
@@ -198,29 +232,17 @@ static __always_inline enum outcome edge_send_pieces(struct trip *trip, u32 long
 static __always_inline enum outcome edge_leave_loop(struct trip *trip)
 {
 	struct __sk_buff *skb = trip->hook.ctx;
-	struct packet *pkt = trip->pkt;
-	u8 rules = rules_for(pkt);
-	enum outcome outcome;
-	struct sizes sizes;
+	enum outcome outcome = call_subprogram(tc_edge_prepare, skb);
 
-	keep_ttl(trip, rules);
-	outcome = edge_admit_source(trip); /* an upgrade may have come between the two ends */
-	if (outcome)
-		return outcome;
-	pkt->inner = pkt->ip;
-	outcome = edge_sizes(trip, rules, &sizes);
-	if (outcome)
-		return outcome;
-	if (!tc_own(skb, pkt->ip.end))
-		return OUTCOME_INTERNAL_ERROR;
-	if (pkt->ip.end - ETH_HLEN > sizes.whole)
-		outcome = edge_send_pieces(trip, sizes.piece);
-	else
+	if (outcome == OUTCOME_FRAGMENTED)
+		outcome = edge_send_pieces(skb);
+	else if (!outcome)
 		outcome = call_subprogram(tc_edge_send, skb) ?: OUTCOME_REPLICATED;
+	if (outcome != OUTCOME_REPLICATED && outcome != OUTCOME_FRAGMENTED)
+		return outcome;
 
 	/* Other routers serve the links of all its listeners, so no copy was planned. */
-	if (sizes.for_listeners_only && !READ_ONCE(trip->plan->count) &&
-	    (outcome == OUTCOME_REPLICATED || outcome == OUTCOME_FRAGMENTED))
+	if (trip->pkt->for_listeners_only && !READ_ONCE(trip->plan->count))
 		return OUTCOME_NOT_DESIGNATED;
 	return outcome;
 }

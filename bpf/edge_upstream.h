@@ -103,32 +103,20 @@ static __always_inline bool is_from_wrong_side(struct trip *trip, const struct w
 
 int tc_check_head_end(struct __sk_buff *skb)
 {
-	struct prefix prefix;
-	struct packet *pkt;
+	enum outcome outcome;
 	struct trip trip;
 	struct way way;
-	u8 *allowed;
 
 	if (!trip_resume(&trip, (struct hook){ skb, BACKEND_TC }))
 		return OUTCOME_INTERNAL_ERROR;
-	pkt = trip.pkt;
-	if (pkt->lacks_protection)
-		return OUTCOME_IPSEC_REQUIRED;
-	host_prefix(&prefix, &pkt->ip.src);
-	allowed = allow_senders.lookup(&prefix);
-	if (!address_is_routable(&pkt->ip.src, pkt->ip.ipv4) || !allowed || !*allowed)
-		return OUTCOME_SENDER_DENIED;
-	if (!find_way(&trip, &pkt->ip.src, &way))
+	outcome = check_source(trip.pkt);
+	if (outcome)
+		return outcome;
+	if (!find_way(&trip, &trip.pkt->ip.src, &way))
 		return OUTCOME_FORWARDING_OFF;
 	if (is_from_wrong_side(&trip, &way))
 		return OUTCOME_REVERSE_PATH;
-
-	if (!meter_sender(&trip, &pkt->ip.src))
-		return OUTCOME_INTERNAL_ERROR;
-	trip.sender->checked_ifindex = pkt->ifindex | AS_HEAD_END;
-	trip.sender->checked_epoch = pkt->epoch;
-	trip.sender->checked_until = pkt->now + CACHE_LIFETIME;
-	return PROCEED;
+	return remember_sender(trip.pkt, trip.pkt->ifindex | AS_HEAD_END);
 }
 
 /* admit() for a packet from a proxy's upstream. */

@@ -82,6 +82,7 @@ struct packet {
 	bool to_group_mac;
 	bool is_forged; /* its source is a host on another of this router's links */
 	bool is_controlled; /* native multicast, or a member's message, for a group of CCSM's */
+	bool for_listeners_only; /* native multicast that no other router takes */
 	bool was_vouched_for; /* before it went through the loop */
 
 	/* From trip_begin(). */
