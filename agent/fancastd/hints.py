@@ -25,7 +25,8 @@ _PACKETS = {
 # Where a counter has another cause, or another cure, in one protocol.
 _PACKETS_OF = {
     "edge": {
-        "hop_limit": "a source's multicast TTL is 1, the default: it must exceed the hops",
+        "hop_limit": "a source's multicast TTL is 1, the default: it must exceed the hops, "
+        "or else name its group in edge.keep_ttl",
         "sender_denied": "a multicast source was refused: add its address to allow.senders",
         "reverse_path": "a multicast source is not where the routes say, or is outside its "
         "interface's subnets: see allow.reverse_path and edge.proxied",
@@ -60,10 +61,11 @@ _MESSAGES = {
     "stale": "a message's time was wrong: the routers' clocks must agree within 30 s",
     "send_failed": "the agent could not send a message: see the routes to the other routers, "
     "and that this router's address is on an interface",
-    "off_link": "a join or a query came from outside its link: see the interface's subnets",
+    "off_link": "a join or a query came from outside its link: see the interface's subnets, "
+    "and edge.proxied",
     "group_denied": "a group was refused: see edge.groups, ccsm.groups and oasis.groups",
     "source_required": "a host joined a source-specific group and named no source: "
-    "have it use IGMPv3 or MLDv2, or see the ranges in [edge]",
+    "have it use IGMPv3 or MLDv2, or allow that with edge.any_source",
     "group_limit": "an interface has too many groups: raise edge.groups_per_port",
     "source_limit": "an interface has too many sources: raise edge.sources_per_port",
     "router_denied": "another router was refused: add it to allow.routers, "
@@ -87,7 +89,7 @@ def hints(status: dict[str, Any]) -> list[str]:
     ]
     copies = [_COPIES.get(row["outcome"]) for row in status["copies"]]
     messages = [_MESSAGES.get(row["outcome"]) for row in status["messages"]]
-    found = (*packets, *copies, *_signatures(status), *messages, *_links(status))
+    found = (*packets, *copies, *_signatures(status), *messages, *_links(status), *_proxy(status))
     return list(dict.fromkeys(filter(None, found)))
 
 
@@ -121,3 +123,21 @@ def _links(status: dict[str, Any]) -> Iterator[str]:
         if link["older_querier"]:
             key = f"edge.{link['protocol']}_version"
             yield f"{link['interface']} has an older querier: set {key} to match it"
+
+
+def _proxy(status: dict[str, Any]) -> Iterator[str]:
+    for link in status.get("edge", ()) if status.get("querier_forwards") else ():
+        if not link["designated"]:
+            name = link["interface"]
+            yield (
+                f"{link['querier']} is the {link['protocol'].upper()} querier on {name}, so this "
+                "router does not forward there: if that is a switch and not another proxy, set "
+                f'edge.always_forward = ["{name}"]'
+            )
+    for host in status.get("upstream", ()):
+        if host["groups"] and host["address"] in ("0.0.0.0", "::"):
+            needed = "an IPv4" if host["protocol"] == "igmp" else "a link-local IPv6"
+            yield (
+                f"joins leave {host['interface']} from {host['address']}: if the provider ignores "
+                f"them, give it {needed} address"
+            )

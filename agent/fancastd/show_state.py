@@ -23,26 +23,6 @@ def tables(status: dict[str, Any]) -> Iterator[Table]:
             yield from describe(status[name])
 
 
-def edge_hints(status: dict[str, Any]) -> Iterator[str]:
-    for link in status.get("edge", ()) if status.get("querier_forwards") else ():
-        if not link["designated"]:
-            name = link["interface"]
-            yield (
-                f"{link['querier']} is the {link['protocol'].upper()} querier on {name}, so this "
-                "router does not forward there: if that is a switch and not another proxy, set "
-                f'edge.always_forward = ["{name}"]'
-            )
-    for host in status.get("upstream", ()):
-        if host["groups"] and host["address"] in ("0.0.0.0", "::"):
-            needed = "an IPv4" if host["protocol"] == "igmp" else "a link-local IPv6"
-            yield (
-                f"joins leave {host['interface']} from {host['address']}: if the provider ignores "
-                f"them, give it {needed} address"
-            )
-    if any(row["outcome"] == "source_required" for row in status.get("messages", ())):
-        yield "a source-specific group was joined with no source: edge.any_source allows that"
-
-
 def _domain(status: dict[str, Any]) -> Iterator[Table]:
     yield (
         ("NEIGHBOUR", "INTERFACE", "ROUTER", "ROLES"),

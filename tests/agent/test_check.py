@@ -171,6 +171,13 @@ def tunnel(to):
         ("proxy", {"edge": {"upstream": None}}, "multicast from lan0 has nowhere to go"),
         ("proxy", {"edge": {"groups": ["239.0.0.0/8"]}}, "edge.groups has no IPv6 range"),
         ("proxy", {"edge": {"fast_leave": ["lan1"]}}, "edge.fast_leave names 'lan1'"),
+        ("proxy", {"edge": {"always_forward": ["eth0"]}}, "edge.always_forward names 'eth0'"),
+        ("xcast+", {"edge": {"always_forward": ["lan0"]}}, "edge.always_forward does nothing"),
+        (
+            "proxy",
+            {"edge": {"groups": ["ff1e::/16"], "keep_ttl": ["ff05::c"]}},
+            "edge.keep_ttl lies outside edge.groups",
+        ),
         (
             "proxy",
             {"edge": {"interfaces": ["wan0"]}, "allow": {"senders": V4}},

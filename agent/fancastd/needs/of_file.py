@@ -97,8 +97,15 @@ def _versions_that_do_not_meet(config: "Config") -> Iterator[str]:
 
 
 def _edge(config: "Config") -> Iterator[str]:
-    if config.edge.upstream and not config.has_edge:
+    edge = config.edge
+    if edge.upstream and not config.has_edge:
         yield "edge.interfaces is empty, so there is nothing to proxy"
+    if edge.always_forward and config.is_designated_router:
+        yield "edge.always_forward does nothing here: routers with a key elect the one to forward"
+    taken = edge.groups + config.ccsm.groups * ("ccsm" in config.protocols)
+    for key, ranges in (("any_source", edge.any_source), ("keep_ttl", edge.keep_ttl)):
+        if ranges and not overlap(ranges, taken):
+            yield f"edge.{key} lies outside edge.groups, so no host may use its groups"
 
 
 def _domain(config: "Config") -> Iterator[str]:

@@ -71,6 +71,7 @@ def _edge(config: Config, view: View) -> Iterator[str]:
             "or edge.upstream, or switch on xcast, ccsm or oasis"
         )
     yield from _unmatched("edge.fast_leave", edge.fast_leave, ports, "edge.interfaces")
+    yield from _unmatched("edge.always_forward", edge.always_forward, ports, "edge.interfaces")
 
     versions = unicast_versions(config.allow.senders) & {prefix.version for prefix in edge.groups}
     for port in ports:
