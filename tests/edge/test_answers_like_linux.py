@@ -125,7 +125,8 @@ FORMS = {
 def test_a_query_is_answered_if_linux_answers_it(joined, name, version):
     (pair, (group, *_)), (linux, make) = joined[version], FORMS[name]
     expected = [(IS_EX,)] * linux[version]
-    assert pair.answers(make(pair, group), group) == {"twin": expected, "proxy": expected}
+    answers = pair.answers(make(pair, group), group, awaited=linux[version])
+    assert answers == {"twin": expected, "proxy": expected}
 
 
 def test_queries_about_sources_get_the_answers_that_linux_gives(joined, version):
@@ -144,5 +145,5 @@ def test_queries_about_sources_get_the_answers_that_linux_gives(joined, version)
         (excluding, [wanted, other], [(IS_EX, other)]),
         (excluding, [other], []),
     ):
-        answers = pair.answers([frame(pair.query(group, *asked))], group)
+        answers = pair.answers([frame(pair.query(group, *asked))], group, awaited=bool(expected))
         assert answers == {"twin": expected, "proxy": expected}, (group, asked)

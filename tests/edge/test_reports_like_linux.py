@@ -92,7 +92,8 @@ def test_the_sysctl_that_forces_mldv2_has_older_queries_ignored(pair):
     force(pair, "ipv6/conf/wan0/force_mld_version", 2)
     group = pair.new_group()
     pair.join(group)
-    assert pair.answers([frame(pair.old_query())], group) == {"twin": [], "proxy": []}
+    answers = pair.answers([frame(pair.old_query(group))], group, awaited=False)
+    assert answers == {"twin": [], "proxy": []}
 
 
 @pytest.mark.slow

@@ -72,11 +72,16 @@ class Pair:
                 "the answers about the marker",
             )
 
-    def answers(self, frames, group, old=False):
-        """What each says about a group, but for reports of a change."""
+    def answers(self, frames, group, old=False, awaited=True):
+        """What each says about a group, but for reports of a change.
+
+        Each group has its own timer, so an answer that is `awaited` may come after the marker's.
+        """
+        kinds = (IS_IN, IS_EX, OLD_REPORT[self.version])
         self.clear()
         for data in frames:
             self.home.send(data)
+        for node in BOTH if awaited else ():
+            wait_until(lambda n=node: self.said(n, group, kinds), f"the {node}'s answer")
         self.drain(old)
-        kinds = (IS_IN, IS_EX, OLD_REPORT[self.version])
         return {node: self.said(node, group, kinds) for node in BOTH}
