@@ -64,6 +64,7 @@ def test_an_older_querier_gets_older_reports_of_every_group_and_one_leave(pair, 
     pair.wait_for(group, (OLD_LEAVE[version],))
 
 
+@pytest.mark.slow
 def test_a_query_about_one_group_shows_an_older_querier_until_its_own_timers_run_out(pair, version):
     ask_until_all(pair, pair.query(flags=2, interval=1), pair.marker, IS_EX)
     ask_until_all(pair, pair.old_query(pair.marker), pair.marker, OLD_REPORT[version])
@@ -138,6 +139,7 @@ def test_with_no_address_reports_come_from_the_unspecified_one_until_there_is_on
     wait_until(lambda: senders(pair, "proxy", group) == {WAN[version]}, "the join again")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far_end", [False, True], ids=["set down", "no carrier"])
 def test_every_group_is_joined_again_after_a_flap_that_the_agent_slept_through(
     pair, version, far_end
@@ -153,6 +155,7 @@ def test_every_group_is_joined_again_after_a_flap_that_the_agent_slept_through(
 
 
 @ipv4_only
+@pytest.mark.slow
 def test_the_next_agent_still_speaks_the_older_queriers_version(pair):
     ask_until_all(pair, pair.old_query(), pair.marker, OLD_REPORT[4])
     agent, group = pair.home.agent("proxy"), pair.new_group()
