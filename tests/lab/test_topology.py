@@ -44,6 +44,24 @@ LINKS = 'links = [["s", "r0"], ["r0", "r1"], ["r1", "e"]]\n'
             BASE + LINKS + 'proxies = ["s"]',
             "proxies: 's' is not among the routers that run an agent",
         ),
+        (
+            BASE + LINKS + 'rates = [{link = ["s", "e"], mbit = 1}]',
+            "rates: there is no link ['s', 'e']",
+        ),
+        (
+            BASE + LINKS + 'rates = [{link = ["s", "r0"], mbit = 0}]',
+            "rates[0].mbit: input should be greater than or equal to 0.01, not 0",
+        ),
+        (
+            BASE
+            + LINKS
+            + 'rates = [{link = ["s", "r0"], mbit = 1}, {link = ["r0", "s"], mbit = 2}]',
+            "rates: the link of r0 and s has two rates",
+        ),
+        (
+            BASE + LINKS + 'protocol = "xcast"\nplain = ["r0"]\nproxies = ["r1"]',
+            "proxies: 'r1' has no way up to a router that runs the protocol",
+        ),
         (BASE + LINKS + "[agent.allow]\nsender = []", "agent: unknown key 'allow.sender'"),
     ],
 )

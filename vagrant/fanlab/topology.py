@@ -46,6 +46,14 @@ class LinkMtu(Section):
     mtu: Annotated[int, Field(ge=1280, le=9000)]
 
 
+class LinkRate(Section):
+    """How fast each interface of a link sends, and how many packets may wait there."""
+
+    link: Members
+    mbit: Annotated[float, Field(ge=0.01, le=100_000)]
+    queue: Annotated[int, Field(ge=1, le=1_000_000)] = 1000
+
+
 class Medium(Section):
     """What a link of two nodes is made of, in place of a bare veth pair."""
 
@@ -72,6 +80,7 @@ class Topology(Section):
     routes: list[Detour] = []
     mtus: list[LinkMtu] = []
     media: list[Medium] = []
+    rates: list[LinkRate] = []
     routing: Literal["static", "ospf"] = "static"
     tunnels: bool = True
     mmcs: Annotated[list[MmcSpec], Field(min_length=1, max_length=16)] = [MmcSpec()]
@@ -92,6 +101,9 @@ class Topology(Section):
 
     def medium(self, link: list[str]) -> str:
         return next((item.kind for item in self.media if set(item.link) == set(link)), "veth")
+
+    def rate(self, link: list[str]) -> LinkRate | None:
+        return next((item for item in self.rates if set(item.link) == set(link)), None)
 
     def link_number(self, *members: str) -> int:
         """Of the first link that has all these nodes, from 0."""
@@ -128,11 +140,12 @@ class Topology(Section):
     def _check_names(self) -> None:
         if twice := _repeated(self.nodes):
             raise ValueError(f"{twice!r} is listed twice among the routers and hosts")
+        routers, capable = set(self.routers), set(self.capable)
         for name in self.plain:
-            if name not in self.routers:
+            if name not in routers:
                 raise ValueError(f"plain: {name!r} is not among the routers")
         for name in self.proxies:
-            if name not in self.capable:
+            if name not in capable:
                 raise ValueError(f"proxies: {name!r} is not among the routers that run an agent")
             if self.protocol not in WITH_EDGE:
                 raise ValueError(f"proxies: {self.protocol} has no multicast edge")
@@ -155,23 +168,34 @@ class Topology(Section):
         if apart := [name for name in self.nodes if name not in reached]:
             raise ValueError(f"links: no path joins {apart[0]!r} to {self.nodes[0]!r}")
 
+    def _check_proxies(self) -> None:
+        """Each must reach a router that is no proxy, without crossing a plain one."""
+        proxies, capable = set(self.proxies), set(self.capable)
+        agents = self.graph().subgraph([*capable, *range(len(self.links))])
+        for part in nx.connected_components(agents) if proxies else ():
+            if (routers := part & capable) and routers <= proxies:
+                self.way_up(min(routers))  # which says what is wrong
+
     def _check_extras(self) -> None:
-        for proxy in self.proxies:
-            self.way_up(proxy)
+        self._check_proxies()
+        graph, routers = self.graph(), set(self.routers)
+        links_of = {node: set(graph[node]) for node in self.nodes}
         for route in self.routes:
-            if route.to not in self.nodes or route.to == route.at:
+            if route.to not in links_of or route.to == route.at:
                 raise ValueError(f"routes: {route.to!r} is not another node")
-            shared = any(route.at in link and route.via in link for link in self.links)
-            if route.via not in self.routers or route.via == route.at or not shared:
+            is_router = route.via in routers and route.via != route.at
+            if not is_router or links_of[route.via].isdisjoint(links_of.get(route.at, set())):
                 raise ValueError(f"routes: {route.via!r} is not a router next to {route.at!r}")
         for mmc in self.mmcs:
             if mmc.node not in (None, *self.nodes):
                 raise ValueError(f"mmcs: {mmc.node!r} is not among the routers or hosts")
         links = set(map(frozenset, self.links))
-        for key, items in (("mtus", self.mtus), ("media", self.media)):
+        for key, items in (("mtus", self.mtus), ("media", self.media), ("rates", self.rates)):
             for item in items:
                 if frozenset(item.link) not in links:
                     raise ValueError(f"{key}: there is no link {item.link}")
+        if twice := _repeated([" and ".join(sorted(item.link)) for item in self.rates]):
+            raise ValueError(f"rates: the link of {twice} has two rates")
         schema.validate(Config, {"interfaces": ["*"], "protocols": []} | self.agent, "agent")
 
 

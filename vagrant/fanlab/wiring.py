@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 
-from fanlab import media, netns
+from fanlab import media, netns, shaping
 from fanlab.blueprint import Blueprint, Interface, Node
 from fanlab.part import Part
 from fanlab.waiting import wait_until
@@ -66,6 +66,7 @@ class Wiring:
             elif xdp:
                 for namespace, interface in self._peers_of_agents(self._blueprint.links[number]):
                     netns.set_gro(namespace, interface, True)  # or the veth takes no XDP frames
+            self._shape(number)
         self.raise_ends([end for link in links.values() for end in link])
         wait_until(lambda: self._nics or self._bridges_forward(), "the lab's bridges")
 
@@ -80,6 +81,18 @@ class Wiring:
         remote = {end for number in self._nics for end in self._blueprint.links[number]}
         for name, own in by_node.items():  # another machine may not be up yet
             self._wait_for_ipv6(name, {end.name for end in own if end not in remote})
+
+    def _shape(self, number: int) -> None:
+        """A LAN is a switch: the port that leads to each node has the rate and the queue too."""
+        link, members = self._blueprint.links[number], self._topology.links[number]
+        if not (rate := self._topology.rate(members)):
+            return
+        mtu = self._topology.mtu(members)
+        for place, end in enumerate(link):
+            if end.node in self._here:
+                shaping.shape(self._namespace(end.node), end.name, rate, mtu)
+                if len(link) > 2:
+                    shaping.shape(self._switch, f"{end.name}-{place}", rate, mtu)
 
     def _wait_for_ipv6(self, name: str, interfaces: set[str]) -> None:
         namespace = self._namespace(name)
