@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from fancast.endpoint import Address, parse_endpoint
 from fancast.errors import InputError
-from fancast.textfile import read_toml
+from fancast.textfile import read_toml, shortened
 from fancast.wire import ip, ipv6, ports
 from fancastd.toml_lines import find_line
 
@@ -101,14 +101,15 @@ def validate(model: type[S], data: dict[str, Any], origin: str, text: str = "") 
         return model.model_validate(data)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the better news.
-        first, *others = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        more = f" (and {len(others)} more)" if others else ""
-        line = text and _line_of(first, text)
+        errors = error.errors(include_url=False)
+        first = min(errors, key=lambda e: e["type"] != "extra_forbidden")
+        more = f" (and {len(errors) - 1} more)" if errors[1:] else ""
+        line = text and _line_of(first, text, data)
         where = f"{origin}, line {line}" if line else origin
-        raise InputError(f"{where}: {_explain(model, first)}{more}") from None
+        raise InputError(f"{where}: {shortened(_explain(model, first))}{more}") from None
 
 
-def _line_of(error: Any, text: str) -> int | None:
+def _line_of(error: Any, text: str, data: dict[str, Any]) -> int | None:
     """A check of a whole table opens its message with the key, and quotes the value."""
     location, words = list(error["loc"]), []
     if error["type"] == "value_error":
@@ -118,7 +119,7 @@ def _line_of(error: Any, text: str) -> int | None:
     elif isinstance(error["input"], str | int | float) and error["type"] != "extra_forbidden":
         words = [str(error["input"])]
     keys = [part for part in location if isinstance(part, str)]
-    return find_line(text, location, words + keys[-1:])
+    return find_line(text, data, location, words + keys[-1:])
 
 
 def _explain(model: type[Section], error: Any) -> str:
@@ -126,7 +127,7 @@ def _explain(model: type[Section], error: Any) -> str:
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:]
     if error["type"] == "extra_forbidden":
         known = _keys_beside(model, location)
-        close = difflib.get_close_matches(location[-1].strip().lower(), known, n=1)
+        close = difflib.get_close_matches(location[-1].strip().lower()[:80], known, n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"the keys here are {', '.join(known)}"
         return f"unknown key {key!r}: {hint}"
     if error["type"] == "missing":

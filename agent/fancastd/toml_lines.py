@@ -7,29 +7,34 @@ import tomllib
 from collections.abc import Sequence
 from typing import Any
 
-_MOST_PARSED = 2**22  # characters, over all tries
+_MOST_PARSED = 2**20  # characters, over all tries but the first
+_LONGEST_WORD = 256
 
 
-def find_line(text: str, location: Sequence[str | int], words: Sequence[str]) -> int | None:
+def find_line(
+    text: str, data: Any, location: Sequence[str | int], words: Sequence[str]
+) -> int | None:
     """The line of the first of `words` that is a part of the value at `location`, or its key.
 
-    A word may stand in many places. It is the right one if changing it changes that value.
+    `data` is what the text parses to. A word may stand in many places. It is the right one if
+    changing it changes that value.
     """
-    value = _value(text, location)
+    value = _value(data, location)
     found = (
         match
-        for word in filter(None, words)
+        for word in words
+        if 0 < len(word) <= _LONGEST_WORD
         for match in re.finditer(rf"(?<![\w-]){re.escape(word)}(?![\w-])", text)
     )
     for match in itertools.islice(found, _MOST_PARSED // (len(text) + 1) + 1):
-        with contextlib.suppress(tomllib.TOMLDecodeError):
-            if _value(f"{text[: match.end()]}0{text[match.end() :]}", location) != value:
+        with contextlib.suppress(tomllib.TOMLDecodeError, RecursionError):
+            changed = tomllib.loads(f"{text[: match.end()]}0{text[match.end() :]}")
+            if _value(changed, location) != value:
                 return text.count("\n", 0, match.start()) + 1
     return None
 
 
-def _value(text: str, location: Sequence[str | int]) -> str:
-    value: Any = tomllib.loads(text)
+def _value(value: Any, location: Sequence[str | int]) -> str:
     try:
         for part in location:
             value = value[part]

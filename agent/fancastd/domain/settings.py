@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from fancast.endpoint import Address
 from fancast.errors import InputError
-from fancast.textfile import read_text
+from fancast.textfile import MAX_SECRET_BYTES, read_text
 from fancast.wire import carried, channel
 from fancast.wire.ip import Network
 from fancastd.schema import InterfaceName, Prefixes, RouterAddress, RoutingType, Section
@@ -59,7 +59,7 @@ class DomainSettings(Section):
         if self.key_file is None:
             return []
         path, keys = self.key_file, []
-        for number, line in enumerate(read_text(path).split("\n"), start=1):
+        for number, line in enumerate(read_text(path, MAX_SECRET_BYTES).split("\n"), start=1):
             key = line.strip()
             if not key or key.startswith("#"):
                 continue

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import SplitResult, urlsplit
 
-from fancast.errors import FancastError, InputError
-from fancast.textfile import read_text
+from fancast.errors import FancastError, InputError, check_type
+from fancast.textfile import MAX_SECRET_BYTES, read_text
 
 _PAUSE = 0.1
 _CONNECT_TIMEOUT = 2.0
@@ -44,7 +44,7 @@ def parse_url(url: str) -> SplitResult:
         is_whole = False
     if not is_whole or parts.path.strip("/") or parts.username:
         raise InputError(
-            f"{url!r} is not a controller's address, such as https://[2001:db8::1]:9443"
+            f"{url!r:.80} is not a controller's address, such as https://[2001:db8::1]:9443"
         )
     return parts
 
@@ -64,6 +64,7 @@ def is_loopback(host: str) -> bool:
 
 def check_secret(secret: str, what: str) -> str:
     """No message shows any part of it."""
+    check_type(what, secret, str, "a string")
     secret = secret.strip()
     if not 16 <= len(secret) <= 256 or not all("!" <= character <= "~" for character in secret):
         raise InputError(f"{what} must be one word of 16 to 256 ASCII characters")
@@ -71,7 +72,7 @@ def check_secret(secret: str, what: str) -> str:
 
 
 def read_secret(path: str) -> str:
-    secret = check_secret(read_text(path), f"the secret in {path}")
+    secret = check_secret(read_text(path, MAX_SECRET_BYTES), f"the secret in {path}")
     if Path(path).is_file() and Path(path).stat().st_mode & 0o006:
         raise InputError(f"every user may read or write {path}: chmod 600 it")
     return secret
@@ -80,8 +81,9 @@ def read_secret(path: str) -> str:
 def trust(ca_file: str | None) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca_file)
-    except OSError as error:
-        raise InputError(f"cannot read certificates from {ca_file}: {error.strerror}") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot read certificates from {ca_file}: {cause}") from None
 
 
 class Connection:

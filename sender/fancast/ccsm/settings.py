@@ -11,6 +11,7 @@ from fancast.textfile import read_toml
 
 VARIABLE = "FANCAST_CCSM_CONFIG"
 FILE_NAME = "ccsm.toml"
+MAX_MMCS = 64  # each loads its certificates, which takes a while
 
 _KEYS = {"urls": list, "credential_file": str, "ca_file": str}
 
@@ -34,9 +35,11 @@ def read(path: str | os.PathLike[str]) -> list[Connection]:
     data, _ = read_toml(path)
     entries = data.pop("mmcs", None)
     if data:
-        raise InputError(f"{path}: unknown key {next(iter(data))!r}: the only key here is mmcs")
+        raise InputError(f"{path}: unknown key {next(iter(data))!r:.80}: the only key here is mmcs")
     if not isinstance(entries, list) or not entries:
         raise InputError(f"{path}: give at least one [[mmcs]] table")
+    if len(entries) > MAX_MMCS:
+        raise InputError(f"{path}: give {MAX_MMCS} [[mmcs]] tables at most, not {len(entries):,}")
     return [_connect(Path(path), entry) for entry in entries]
 
 
@@ -44,7 +47,9 @@ def _connect(path: Path, entry: Any) -> Connection:
     """A file's name is taken from the folder of this one."""
     for key, value in entry.items() if isinstance(entry, dict) else ():
         if key not in _KEYS:
-            raise InputError(f"{path}: unknown key {key!r}: the keys here are {', '.join(_KEYS)}")
+            raise InputError(
+                f"{path}: unknown key {key!r:.80}: the keys here are {', '.join(_KEYS)}"
+            )
         if not isinstance(value, _KEYS[key]):
             raise InputError(f"{path}: {key} must be {'a list' if key == 'urls' else 'in quotes'}")
         if key != "urls" and not value.strip():
