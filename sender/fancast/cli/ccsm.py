@@ -4,17 +4,22 @@ import argparse
 import contextlib
 import functools
 import json
+import logging
 import os
+import stat
+import sys
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from fancast.command import Command, print_json, table
 from fancast.errors import InputError
-from fancast.textfile import read_text
+from fancast.textfile import MAX_SECRET_BYTES, read_text
 
 if TYPE_CHECKING:
     from fancast.ccsm import Client, Grant
+
+log = logging.getLogger("fancast")
 
 TOKEN_VARIABLE = "FANCAST_TOKEN"
 
@@ -73,7 +78,7 @@ def _run(action: Action, args: argparse.Namespace) -> None:
     from fancast.ccsm import Client
 
     if "token" in args:
-        given = read_text(args.token_file) if args.token_file else args.token
+        given = read_text(args.token_file, MAX_SECRET_BYTES) if args.token_file else args.token
         args.token = given or os.environ.get(TOKEN_VARIABLE)
         if not args.token:
             raise InputError(f"no token: give --token or --token-file, or set {TOKEN_VARIABLE}")
@@ -90,11 +95,24 @@ def _report(args: argparse.Namespace, **fields: object) -> None:
         )
 
 
+def _keep_output_private() -> None:
+    """A secret is about to be printed. If the shell has redirected it to a file, that file was
+    made with the user's umask, which usually lets everyone read it.
+    """
+    try:
+        mode = os.fstat(output := sys.stdout.fileno()).st_mode
+        if stat.S_ISREG(mode) and mode & stat.S_IRWXO:
+            os.fchmod(output, mode & stat.S_IRWXU)
+    except OSError as error:
+        log.warning("cannot make the output private (%s): chmod 600 it", error.strerror)
+
+
 def _when(expires: float | None) -> str | None:
     return datetime.fromtimestamp(expires, UTC).isoformat(timespec="seconds") if expires else None
 
 
 def _report_grant(args: argparse.Namespace, grant: "Grant") -> None:
+    _keep_output_private()
     fields = {"role": grant.role, "expires": _when(grant.expires)}
     _report(args, group=str(grant.group), token=grant.token, **fields)
 
@@ -158,6 +176,7 @@ def _show(client: "Client", args: argparse.Namespace) -> None:
 
 def _enrol(client: "Client", args: argparse.Namespace) -> None:
     credential = client.enrol(args.name, router=args.router)
+    _keep_output_private()
     if args.json:
         print_json({"name": args.name, "credential": credential})
     else:
