@@ -19,7 +19,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from fancast import local, sockets
+from fancast import ledger, local, sockets
 from fancast.endpoint import Endpoint, from_sockaddr, receiver
 from fancast.engine import Engine, Settings
 from fancast.errors import FancastError, InputError, check_range
@@ -113,6 +113,7 @@ class _Client(contextlib.ExitStack):
         self._connection = connection
         self._engine: Engine | None = None
         self._members: set[Endpoint] = set()
+        self._ledger: ledger.Ledger | None = None
 
     def serve(self) -> None:
         self._connection.settimeout(_OPENING_TIME)
@@ -124,9 +125,14 @@ class _Client(contextlib.ExitStack):
             kind, body = local.read_frame(reader, MAX_FRAME)
             if kind == local.DATAGRAM and self._engine and len(body) <= MAX_UDP_PAYLOAD:
                 self._engine.send((body,))
+                if self._ledger:
+                    self._engine.record(self._ledger)
                 continue
             try:
                 name, *arguments = json.loads(body)
+                if self._engine and name == "ledger" and not self._ledger:
+                    self._share_ledger()
+                    continue
                 if self._engine:
                     answer = {"result": self._call(self._engine, name, *arguments)}
                 else:
@@ -152,6 +158,14 @@ class _Client(contextlib.ExitStack):
         self.callback(self._engine.close)
         self._connection.settimeout(None)
         return self._engine.can_replicate
+
+    def _share_ledger(self) -> None:
+        descriptor = ledger.create()
+        try:
+            self._ledger = self.enter_context(contextlib.closing(ledger.Ledger(descriptor)))
+            socket.send_fds(self._connection, [local.json_frame({"result": None})], [descriptor])
+        finally:
+            os.close(descriptor)
 
     def _check_socket(self, udp: socket.socket) -> None:
         """Anyone may bind in a namespace of their own, or with IP_FREEBIND to another's address."""

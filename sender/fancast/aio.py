@@ -2,16 +2,17 @@
 
 import asyncio
 import contextlib
+import os
 from collections.abc import AsyncIterator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 from fancast.batch import Statistics
 from fancast.endpoint import Address, Endpoint
-from fancast.errors import FancastError
+from fancast.errors import FancastError, check_timeout
 from fancast.events import Event
 from fancast.scheme import Tree
-from fancast.sender import Payload, Sender
+from fancast.sender import Payload, Sender, all_checked
 
 _SLICE = 0.1  # of a wait, so that a cancelled one does not hold a thread
 
@@ -23,7 +24,7 @@ class AsyncSender:
 
     def __init__(self, protocol: str = "auto", **options: Any) -> None:
         self.sender = Sender(protocol, **options)
-        self._lane = ThreadPoolExecutor(1, "fancast-send")
+        self._lanes: dict[int, ThreadPoolExecutor] = {}  # by process
         self._queues: list[asyncio.Queue[Event | None]] = []
 
     @property
@@ -38,6 +39,13 @@ class AsyncSender:
     def statistics(self) -> Statistics:
         return self.sender.statistics
 
+    @property
+    def _lane(self) -> ThreadPoolExecutor:
+        """The thread that sends. A forked child has none of its parent's, so it gets its own."""
+        if (process := os.getpid()) not in self._lanes:
+            self._lanes[process] = ThreadPoolExecutor(1, "fancast-send")
+        return self._lanes[process]
+
     async def add(self, address: str | Address, port: int) -> None:
         await asyncio.to_thread(self.sender.add, address, port)
 
@@ -48,6 +56,7 @@ class AsyncSender:
         return await asyncio.to_thread(self.sender.tree)
 
     async def wait_ready(self, timeout: float | None = None) -> bool:
+        check_timeout(timeout)
         clock = asyncio.get_running_loop().time
         deadline = clock() + (float("inf") if timeout is None else timeout)
         while not await asyncio.to_thread(
@@ -61,7 +70,7 @@ class AsyncSender:
         await self.send_many((payload,))
 
     async def send_many(self, payloads: Iterable[Payload]) -> None:
-        copies = [bytes(memoryview(each)) for each in payloads]  # the caller's may change meanwhile
+        copies = all_checked(payloads)
         try:
             sending = self._lane.submit(self.sender.send_many, copies)
         except RuntimeError:

@@ -13,9 +13,13 @@ from typing import Protocol
 
 from fancast.admission import Admission
 from fancast.endpoint import Address, Endpoint, from_sockaddr
-from fancast.errors import FancastError, InputError, check_range
+from fancast.errors import FancastError, check_function, check_range
+from fancast.outlet import send_control
 
 log = logging.getLogger("fancast")
+
+_ERROR_PAUSE = 0.01
+_ERRORS_PER_TURN = 1024
 
 
 class Group(Protocol):
@@ -38,8 +42,8 @@ class Rules:
 
     def __post_init__(self) -> None:
         for name, function in (("on_join", self.on_join), ("on_leave", self.on_leave)):
-            if function is not None and not callable(function):
-                raise InputError(f"{name} must be a function, not {function!r}")
+            if function is not None:
+                check_function(name, function)
         if self.liveness_interval is not None:
             check_range("liveness_interval", self.liveness_interval, 0.05, 86400)
         check_range("liveness_misses", self.liveness_misses, 1, 1000)
@@ -63,23 +67,33 @@ class Doorman:
         os.eventfd_write(self._doorbell, 1)
         if threading.current_thread() is not self._thread:
             self._thread.join()
+        os.close(self._doorbell)
 
     def _work(self) -> None:
         poller, interval = select.poll(), self._rules.liveness_interval
         for fd in (self._socket.fileno(), self._doorbell):
             poller.register(fd, select.POLLIN)
         due = time.monotonic() + (interval or 0)
-        try:
-            while not self._closed:
-                waiting = poller.poll(max(0.0, due - time.monotonic()) * 1000 if interval else None)
-                with contextlib.suppress(OSError, FancastError):  # as when the sender has closed
-                    if waiting and not self._closed:
-                        self._serve()
-                    if interval and due <= time.monotonic():
-                        due = time.monotonic() + interval
-                        self._inquire()
-        finally:
-            os.close(self._doorbell)
+        while not self._closed:
+            waiting = poller.poll(max(0.0, due - time.monotonic()) * 1000 if interval else None)
+            with contextlib.suppress(OSError, FancastError):  # as when the sender has closed
+                if waiting and not self._closed:
+                    self._attend(waiting[0][1])
+                if interval and due <= time.monotonic() and not self._closed:
+                    due = time.monotonic() + interval
+                    self._inquire()
+
+    def _attend(self, events: int) -> None:
+        """The socket hears ICMP errors (outlet.py says why), and unread ones would fill it."""
+        if events & select.POLLERR:
+            if not events & select.POLLIN:
+                time.sleep(_ERROR_PAUSE)  # so that a stream of them costs few turns
+            self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            with contextlib.suppress(BlockingIOError):
+                for _ in range(_ERRORS_PER_TURN):
+                    self._socket.recv(1, socket.MSG_ERRQUEUE | socket.MSG_DONTWAIT)
+        if events & select.POLLIN:
+            self._serve()
 
     def _serve(self) -> None:
         data, sockaddr = self._socket.recvfrom(256, socket.MSG_DONTWAIT)
@@ -88,7 +102,7 @@ class Doorman:
             # A join is answered first, so that the answer comes before any content.
             if decision.leaves:
                 self._dismiss(source)
-            self._socket.sendto(decision.answer, socket.MSG_DONTWAIT, sockaddr)
+            send_control(self._socket, decision.answer, sockaddr)
             if decision.joins:
                 self._group.add(*source)
 
@@ -96,7 +110,7 @@ class Doorman:
         inquiries, silent = self._admission.inquire(self._group.members)
         for member, inquiry in inquiries.items():
             with contextlib.suppress(OSError):
-                self._socket.sendto(inquiry, socket.MSG_DONTWAIT, member.sockaddr())
+                send_control(self._socket, inquiry, member.sockaddr())
         for member in silent:
             self._dismiss(member)
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import logging
 import os
 import secrets
 import selectors
@@ -17,11 +18,14 @@ from fancast import routes
 from fancast.batch import Batch, Dispatch, Statistics
 from fancast.endpoint import Endpoint, from_sockaddr
 from fancast.errors import FancastError
+from fancast.ledger import Ledger
 from fancast.messages import pack_sockaddr
 from fancast.protocols import SCHEMES
 from fancast.scheme import Cost, Host, Tree
 from fancast.wire import ip
 from fancast.wires import Wires
+
+log = logging.getLogger("fancast")
 
 _CACHED_SIZES = 4096
 _IDLE_SIZE = 10.0  # a size's batch is kept current for this long after its last use
@@ -71,6 +75,7 @@ class Engine:
         self._sizes: dict[int, float] = {}  # and when each was last known to be
         self._revision = scheme.revision  # that the batches are of
         self._closed = False
+        self._failure: Exception | None = None  # what ended the thread
 
         with contextlib.ExitStack() as stack:
             self._wires = stack.enter_context(Wires(local))
@@ -88,6 +93,9 @@ class Engine:
 
     def statistics(self) -> Statistics:
         return dataclasses.replace(self._dispatch.statistics)
+
+    def record(self, ledger: Ledger) -> None:
+        ledger.write(self._dispatch.statistics)
 
     def revision(self) -> int:
         return self._scheme.revision
@@ -151,7 +159,7 @@ class Engine:
             return is_known and self._revision == self._scheme.revision
 
         with self._changed:
-            self._changed.wait_for(lambda: self._closed or is_ready(), timeout)
+            self._changed.wait_for(lambda: self._closed or self._failure or is_ready(), timeout)
             self._check_open()
             return is_ready()
 
@@ -172,9 +180,18 @@ class Engine:
             self._changed.notify_all()
         self._resources.close()
 
+    def abandon(self) -> None:
+        """Closes a forked child's copies of the sockets. It takes no lock, and tells no router."""
+        if not self._closed:
+            self._closed = True
+            self._wires.close()
+            os.close(self._doorbell)
+
     def _check_open(self) -> None:
         if self._closed:
             raise FancastError("the sender is closed")
+        if self._failure:
+            raise FancastError(f"discovery has failed, so make a new sender: {self._failure!r}")
 
     def _count(self, member: Endpoint, change: int) -> None:
         packets, headers = self._loop_cost
@@ -220,6 +237,15 @@ class Engine:
         self._batches, self._revision = made, self._scheme.revision
 
     def _work(self) -> None:
+        try:
+            self._discover()
+        except Exception as error:  # or content would go on to routers that may have gone
+            log.exception("discovery has failed")
+            with self._changed:
+                self._failure = error
+                self._changed.notify_all()
+
+    def _discover(self) -> None:
         with selectors.DefaultSelector() as selector:
             for fd in (*(sock.fileno() for sock in self._wires.listeners), self._doorbell):
                 selector.register(fd, selectors.EVENT_READ)

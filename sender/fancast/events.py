@@ -40,8 +40,9 @@ class Watched(Protocol):
 class Notifier:
     """Listeners run on its thread, one event at a time, so they never hold up the content."""
 
-    def __init__(self, group: Watched) -> None:
-        self.listeners: list[Listener] = []
+    def __init__(self, group: Watched, listeners: list[Listener]) -> None:
+        """The group may change the list of listeners at any time."""
+        self._listeners = listeners
         self._group = group
         self._events: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
         self._replicated: set[Endpoint] = set()
@@ -95,7 +96,7 @@ class Notifier:
                 self._deliver(Event("unicast", member))
 
     def _deliver(self, event: Event) -> None:
-        for listener in list(self.listeners):
+        for listener in list(self._listeners):
             try:
                 listener(event)
             except Exception:  # the application's fault, which must not end the thread

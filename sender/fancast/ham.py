@@ -18,8 +18,15 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, Self
 
 from fancast import routes
 from fancast.endpoint import Address, Endpoint, receiver, resolve
-from fancast.errors import FancastError, InputError, check_range
-from fancast.sender import Payload, Sender
+from fancast.errors import (
+    FancastError,
+    InputError,
+    check_function,
+    check_range,
+    check_timeout,
+    check_type,
+)
+from fancast.sender import Payload, Sender, checked
 from fancast.wire import ip, ipv6
 
 SENDER_STATE = 1  # in a GroupSet
@@ -90,6 +97,7 @@ class MulticastSocket:
 
     def __init__(self, ifs: Iterable[int] = (), protocol: str = "auto", **options: Any) -> None:
         self.last_error: FancastError | None = None
+        check_type("ifs", ifs, Iterable, "a list of interface indexes")
         self._interfaces = set(map(_interface, ifs)) or set(getInterfaces())
         self._protocol = protocol
         self._options: dict[str, Any] = {"hop_limit": 64} | options
@@ -105,6 +113,7 @@ class MulticastSocket:
 
     @_error_code
     def srcRegister(self, groupName: str) -> None:
+        _check_name(groupName)
         if not _URI.fullmatch(groupName):
             raise InputError(f"{groupName!r} is not a group's URI, such as ham:opaque:news:5004")
         if groupName not in self._groups:
@@ -140,9 +149,9 @@ class MulticastSocket:
 
     @_error_code
     def send(self, groupName: str, msgBuf: Payload) -> None:
-        if memoryview(msgBuf).nbytes > _MAX_MSG_SIZE:
+        if len(message := checked(msgBuf)) > _MAX_MSG_SIZE:
             raise InputError(f"a message holds at most {_MAX_MSG_SIZE} bytes")
-        self._group(groupName).sender.send(msgBuf)
+        self._group(groupName).sender.send(message)
 
     @_error_code
     def receive(self) -> None:
@@ -158,7 +167,7 @@ class MulticastSocket:
     @_error_code
     def delInterface(self, interface: int) -> None:
         """The children behind it leave."""
-        if interface not in self._interfaces:
+        if interface not in self.getInterfaces():
             raise InputError(f"this socket has no interface {interface}")
         self._interfaces.remove(interface)
         for name in self._groups:
@@ -179,7 +188,7 @@ class MulticastSocket:
                 group.sender.add(*member)
 
     def getTTL(self, interface: int | None = None) -> int:
-        is_ours = interface is None or interface in self._interfaces
+        is_ours = interface is None or interface in self.getInterfaces()
         return int(self._options["hop_limit"]) if is_ours else -1
 
     @_error_code
@@ -196,9 +205,11 @@ class MulticastSocket:
 
     def wait_ready(self, timeout: float | None = None) -> bool:
         """Not in the RFC. The timeout is for each group."""
+        check_timeout(timeout)
         return all(group.sender.wait_ready(timeout) for group in self._groups.values())
 
     def _group(self, name: str) -> _Group:
+        _check_name(name)
         if name not in self._groups:
             raise InputError(f"this socket is no source of {name!r}: call srcRegister first")
         return self._groups[name]
@@ -219,7 +230,7 @@ createMSocket = MulticastSocket  # noqa: N816
 
 
 def deleteMSocket(s: MulticastSocket) -> int:
-    if s not in _sockets:
+    if not isinstance(s, MulticastSocket) or s not in _sockets:
         return -1
     for name in list(s._groups):
         s.srcDeregister(name)
@@ -232,11 +243,12 @@ def getInterfaces() -> list[int]:
 
 
 def groupSet(interface: int) -> list[GroupSet]:
-    names = {name for s in _sockets if interface in s._interfaces for name in s._groups}
+    names = {name for s in _sockets if interface in s.getInterfaces() for name in s._groups}
     return [GroupSet(name, SENDER_STATE) for name in sorted(names)]
 
 
 def childrenSet(interface: int, groupName: str) -> list[str]:
+    _check_name(groupName)
     return [f"ham:ip:{member}" for s in _sockets for member in s._children(interface, groupName)]
 
 
@@ -264,6 +276,7 @@ def getMaxMsgSize() -> int:
 
 
 def registerEventCallback(callback: Callable[[Event], object]) -> None:
+    check_function("callback", callback)
     _callbacks.append(callback)
 
 
@@ -280,6 +293,10 @@ def _announce(event: Event) -> None:
         callback(event)
 
 
+def _check_name(name: str) -> None:
+    check_type("a group's name", name, str, "a URI, such as ham:opaque:news:5004")
+
+
 def _interface(index: int) -> int:
     if index not in getInterfaces():
         raise InputError(f"this host has no interface {index}")
@@ -291,6 +308,9 @@ def _loopback(address: Address) -> int:
 
 
 def _member(name: str, child: Child) -> Endpoint:
+    _check_name(name)
+    if not hasattr(child, "childIPAddress"):
+        check_type("a child", child, Child, "a ham.Child")
     port = child.port or "".join(re.findall(r"(?<=:)\d+(?=/|$)", name.split(":", 2)[-1])[-1:])
     if not port:
         raise InputError(f"neither the child nor {name} has a port")

@@ -2,6 +2,7 @@
 
 A frame is a kind, a length and a body. A datagram has no answer, and a call has one in JSON. The
 first call passes the sender's UDP socket, which proves the address and the port that it may use.
+The answer to the call "ledger" passes memory in which the agent keeps the sender's statistics.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from fancast.batch import Statistics
 from fancast.endpoint import Endpoint
 from fancast.engine import Settings
 from fancast.errors import FancastError, InputError
+from fancast.ledger import Ledger
 from fancast.scheme import Branch, Cost, Tree
 
 log = logging.getLogger("fancast")
@@ -34,6 +36,9 @@ _POLL_INTERVAL = 0.01
 
 class AgentGoneError(Exception):
     """It never reaches an application."""
+
+    def __init__(self, sent: int = 0) -> None:
+        self.sent = sent  # of the datagrams in the call that failed
 
 
 def socket_path() -> Path:
@@ -95,8 +100,10 @@ class Relayed:
         self._reader = connection.makefile("rb")
         self._lock = threading.Lock()
         self._last_statistics: Statistics | None = None
+        self._handed = 0  # datagrams
         try:
             self.can_replicate = bool(self._call("open", *settings))
+            self._ledger = self._ask_for_ledger()
         except BaseException:
             self._reader.close()
             raise
@@ -131,19 +138,57 @@ class Relayed:
 
     def send(self, datagrams: Sequence[bytes]) -> None:
         frames = b"".join(frame(DATAGRAM, data) for data in datagrams)
-        try:
-            with self._lock:
+        with self._lock:
+            try:
                 self._connection.sendall(frames, socket.MSG_NOSIGNAL)
-        except OSError:
-            raise AgentGoneError from None
+            except OSError:
+                # The agent may have sent the first of these. Only the rest are to be sent again.
+                ledger = None if self._last_statistics else self._ledger
+                done = ledger.read().datagrams if ledger else 0
+                sent = max(0, done - self._handed)
+                self._handed += sent
+                raise AgentGoneError(sent) from None
+            self._handed += len(datagrams)
 
-    def close(self) -> None:
-        """Its last call also waits for the datagrams before it."""
-        self._last_statistics = Statistics()
-        with contextlib.suppress(AgentGoneError):
-            self._last_statistics = Statistics(**self._call("statistics"))
+    def close(self, members: int = 0) -> None:
+        """Its last call also waits for the datagrams before it.
+
+        If the agent has died, each datagram that it never sent is an error for each of `members`.
+        """
+        if self._last_statistics:
+            return
+        try:
+            last = Statistics(**self._call("statistics"))
+        except AgentGoneError:
+            last = self._ledger.read() if self._ledger else Statistics()
+            if self._ledger and (lost := self._handed - last.datagrams):
+                log.warning("%s datagrams were lost with the local agent", f"{lost:,}")
+                last.datagrams += lost
+                last.errors += lost * members
+        with self._lock:
+            self._last_statistics = last
+            if self._ledger:
+                self._ledger.close()
         self._reader.close()
         self._connection.close()
+
+    def abandon(self) -> None:
+        """Closes a forked child's copy of the connection. It takes no lock, and sends nothing."""
+        if (descriptor := self._connection.detach()) >= 0:
+            os.close(descriptor)
+
+    def _ask_for_ledger(self) -> Ledger | None:
+        """None from an agent of an earlier release, which answers with an error."""
+        self._connection.sendall(json_frame(["ledger"]), socket.MSG_NOSIGNAL)
+        start, descriptors, _, _ = socket.recv_fds(self._connection, FRAME.size, 1)
+        try:
+            if len(start) < FRAME.size:
+                raise AgentGoneError
+            self._reader.read(FRAME.unpack(start)[1])
+            return Ledger(descriptors[0]) if descriptors else None
+        finally:
+            for descriptor in descriptors:
+                os.close(descriptor)
 
     def _call(self, *request: object) -> Any:
         try:

@@ -9,8 +9,8 @@ from ipaddress import IPv6Address
 from typing import Self
 
 from fancast import sockets
-from fancast.endpoint import Address, Endpoint, from_sockaddr, parse_port, receiver, resolve
-from fancast.errors import FancastError, check_range
+from fancast.endpoint import Address, from_sockaddr, local_endpoint, receiver
+from fancast.errors import FancastError, check_range, check_timeout
 from fancast.wire.ipv6 import MAX_UDP_PAYLOAD, MalformedError
 from fancast.wire.source_multicast import Message, Operation, Status
 
@@ -27,17 +27,21 @@ class Receiver:
     ) -> None:
         """`address` and `port` are the sender's."""
         self._sender = receiver(address, port)
-        self._socket = sockets.bound_udp(
-            Endpoint(resolve(local[0]), parse_port(local[1], lowest=0))
-        )
+        self._socket = sockets.bound_udp(local_endpoint("local", local))
         sockets.enlarge(self._socket, socket.SO_RCVBUF)
         self._held: deque[bytes] = deque(maxlen=_MOST_HELD)  # content that came during a request
         self._identifier, self._cookie = IPv6Address(0), 0
         self._joined = False
+        self._displaced = 0  # from those held, by newer ones
 
     @property
     def port(self) -> int:
         return int(self._socket.getsockname()[1])
+
+    @property
+    def dropped(self) -> int:
+        """The datagrams that reached this host and were lost, because they were read too slowly."""
+        return self._displaced + sockets.drops(self._socket)
 
     def join(self, timeout: float = 5.0) -> None:
         """Raises FancastError if the sender refuses, or does not answer."""
@@ -52,6 +56,7 @@ class Receiver:
 
     def recv(self, timeout: float | None = None) -> bytes:
         """The next datagram from the sender's port. Raises TimeoutError."""
+        check_timeout(timeout)
         deadline = None if timeout is None else time.monotonic() + timeout
         while not self._held:
             self._read(deadline)
@@ -94,6 +99,7 @@ class Receiver:
             return None
         message = _control(data)
         if message is None:
+            self._displaced += len(self._held) == _MOST_HELD
             self._held.append(data)
         elif message.operation is Operation.INQUIRY:
             self._send(message.acknowledgement())

@@ -1,23 +1,24 @@
 """sendmmsg(2): many packets for one system call, and so for one wait for the interpreter's lock."""
 
 import array
+import contextlib
 import ctypes
-import errno
 import itertools
+import math
 import os
 import socket
 import struct
+import time
 from collections.abc import Iterator, Sequence
 
+from fancast.outlet import Outlet
 from fancast.sockets import Sockaddr
 
 _MOST_AT_ONCE = 1024  # UIO_MAXIOV
+_REFUSALS_KEPT = 64  # a link that is paused can refuse one packet without end
 _WORD = "L"  # a pointer, and a size_t
 _IOVEC = struct.calcsize("PN")
 _HEADER = struct.Struct("PIPNPNi0PI0P")  # struct mmsghdr
-# A socket that hears ICMP errors reports each to its next send, which is then not made.
-_STALE_ERRORS = (errno.EINTR, errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.EMSGSIZE)
-_TRIES = 3
 
 _sendmmsg = ctypes.CDLL(None, use_errno=True).sendmmsg
 _sendmmsg.argtypes = (ctypes.c_int, ctypes.c_void_p, ctypes.c_uint, ctypes.c_int)
@@ -35,14 +36,20 @@ def pack_sockaddr(sockaddr: Sockaddr) -> bytes:
 class Messages:
     """A socket's packets for fixed destinations, of one family. It is not for two threads at once.
 
-    With `alike`, all destinations get the same bytes.
+    With `alike`, all destinations get the same bytes. A send waits for the link, but not past
+    `deadline`, which is a time by the monotonic clock.
     """
 
     def __init__(
-        self, sock: socket.socket, names: Sequence[bytes], *, alike: bool = False, flags: int = 0
+        self,
+        outlet: Outlet,
+        names: Sequence[bytes],
+        *,
+        alike: bool = False,
+        deadline: float = math.inf,
     ) -> None:
-        self._socket = sock
-        self._flags = flags
+        self._outlet = outlet
+        self._deadline = deadline
         self._count = len(names)
         self._names = array.array("B", b"".join(names))
         self._vectors = array.array(_WORD, bytes(_IOVEC * (1 if alike else len(names))))
@@ -66,18 +73,34 @@ class Messages:
         return list(self._send(len(packets)))
 
     def _send(self, count: int) -> Iterator[tuple[int, OSError]]:
-        done, tries, headers = 0, 0, _start(self._headers)
+        outlet, done, headers = self._outlet, 0, _start(self._headers)
+        refusals: list[int] = []  # the errors of the packet that is next
         while done < count:
-            first = headers + done * _HEADER.size
-            most = min(count - done, _MOST_AT_ONCE)
-            sent = _sendmmsg(self._socket.fileno(), first, most, self._flags)
+            flags, most = 0, min(count - done, _MOST_AT_ONCE)
+            if outlet.is_adjusted:
+                if refusals:
+                    most = 1  # so that the review comes straight after this packet
+                else:
+                    outlet.review()
+                flags = outlet.flags()
+            sent = _sendmmsg(outlet.socket.fileno(), headers + done * _HEADER.size, most, flags)
             if sent > 0:
-                done, tries = done + sent, 0
+                done, refusals = done + sent, []
                 continue
-            code, tries = ctypes.get_errno(), tries + (ctypes.get_errno() != errno.EINTR)
-            if code not in _STALE_ERRORS or tries == _TRIES:
+            refusals = [*refusals[-_REFUSALS_KEPT:], code := ctypes.get_errno()]
+            if self._deadline < time.monotonic() or not outlet.should_retry(code, refusals):
                 yield done, OSError(code, os.strerror(code))
-                done, tries = done + 1, 0
+                done, refusals = done + 1, []
+
+
+def send_one(outlet: Outlet, data: bytes, sockaddr: Sockaddr) -> OSError | None:
+    """Returns the error, if the kernel refused it."""
+    if not outlet.is_adjusted:
+        with contextlib.suppress(OSError):  # the quick way, which is nearly always enough
+            outlet.socket.sendto(data, sockaddr)
+            return None
+    refused = Messages(outlet, [pack_sockaddr(sockaddr)], alike=True).send_alike(data)
+    return refused[0][1] if refused else None
 
 
 def _start(items: "array.array[int]") -> int:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from fancast.errors import InputError
+from fancast.errors import InputError, InputTypeError
 
 T = TypeVar("T")
 
@@ -19,9 +19,10 @@ def from_keywords(options: type[T], keywords: dict[str, Any]) -> T:
 
 def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
     if value not in choices:
-        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+        error = InputError if isinstance(value, str) else InputTypeError
+        raise error(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
 
 
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool):
-        raise InputError(f"{name} must be True or False, not {value!r}")
+        raise InputTypeError(f"{name} must be True or False, not {value!r}")

@@ -23,6 +23,8 @@ _MESSAGE = struct.Struct("IHH8xBBB9x")  # struct nlmsghdr, and struct rtmsg
 _ATTRIBUTE = struct.Struct("HH")
 _RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
 _RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_GATEWAY = 1, 2, 4, 5
+_ROUTE_TYPE_AT = 23
+_LOCAL_TYPES = (2, 4)  # RTN_LOCAL and RTN_ANYCAST
 _LINKS_ADDRESSES_AND_ROUTES = 0x551  # rtnetlink's groups, for both IP versions
 
 
@@ -65,6 +67,12 @@ def interface_to(local: Endpoint, destination: Address) -> int | None:
     return int(struct.unpack("I", answer[_RTA_OIF])[0]) if _RTA_OIF in answer else None
 
 
+def is_local(address: Address) -> bool:
+    """Whether a packet for this address would be delivered to this host itself."""
+    reply = _reply(ip.UNSPECIFIED[address.version], address)
+    return address.is_loopback or (bool(reply) and reply[_ROUTE_TYPE_AT] in _LOCAL_TYPES)
+
+
 def mac(local: Endpoint, destination: Address) -> bytes:
     """Zeroes if the interface towards the address has none."""
     with contextlib.suppress(OSError), socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
@@ -75,6 +83,11 @@ def mac(local: Endpoint, destination: Address) -> bytes:
 
 def _ask(source: Address, destination: Address) -> dict[int, bytes]:
     """The attributes of the route, as `ip route get` finds it."""
+    return dict(_attributes(_reply(source, destination)[_MESSAGE.size :]))
+
+
+def _reply(source: Address, destination: Address) -> bytes:
+    """The kernel's message about the route. It is empty if there is no route."""
     attributes = b"".join(
         _ATTRIBUTE.pack(_ATTRIBUTE.size + len(address.packed), kind) + address.packed
         for kind, address in ((_RTA_DST, destination), (_RTA_SRC, source))
@@ -87,9 +100,9 @@ def _ask(source: Address, destination: Address) -> dict[int, bytes]:
             sock.send(request + attributes)
             reply = sock.recv(4096, socket.MSG_DONTWAIT)
     except OSError:
-        return {}
+        return b""
     length, kind, *_ = _MESSAGE.unpack_from(reply)
-    return dict(_attributes(reply[_MESSAGE.size : length])) if kind == _RTM_NEWROUTE else {}
+    return reply[:length] if kind == _RTM_NEWROUTE else b""
 
 
 def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -2,17 +2,37 @@
 
 import contextlib
 import logging
+import os
+import socket
 import threading
-from collections.abc import Callable, Iterable
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Self, TypeVar
 
 from fancast import local, sockets
 from fancast.batch import Statistics
 from fancast.doorman import Doorman, Rules
-from fancast.endpoint import Address, Endpoint, parse_port, prefix_members, receiver, resolve
+from fancast.endpoint import (
+    Address,
+    Endpoint,
+    address_or_name,
+    local_endpoint,
+    parse_port,
+    prefix_members,
+    receiver,
+)
 from fancast.engine import Engine, Settings, may_open_raw_sockets
-from fancast.errors import FancastError, InputError, check_range
+from fancast.errors import (
+    FancastError,
+    InputError,
+    InputTypeError,
+    check_function,
+    check_range,
+    check_timeout,
+    check_type,
+)
 from fancast.events import Event, Listener, Notifier
+from fancast.options import check_choice
 from fancast.protocols import SCHEMES
 from fancast.scheme import Cost, Tree
 from fancast.wire.ipv6 import MAX_UDP_PAYLOAD
@@ -45,26 +65,28 @@ class Sender:
         liveness_misses: int = 3,
         **options: Any,
     ) -> None:
-        if protocol not in SCHEMES:
-            raise InputError(f"unknown protocol {protocol!r}: choose from {', '.join(SCHEMES)}")
+        check_type("protocol", protocol, str, "a protocol's name (give members to add())")
+        check_choice("protocol", protocol, tuple(SCHEMES))
         check_range("hop_limit", hop_limit, 1, 255)
         check_range("dscp", dscp, 0, 63)
-        rules = Rules(on_join, on_leave, liveness_interval, liveness_misses)
-        here = Endpoint(resolve(source[0]), parse_port(source[1], lowest=0))
+        self._rules = Rules(on_join, on_leave, liveness_interval, liveness_misses)
+        here = local_endpoint("source", source)
 
         self._settings = Settings(protocol, hop_limit, dscp << 2, options)
         self._lock = threading.RLock()
         self._members: dict[Endpoint, None] = {}
+        self._listeners: list[Listener] = []
         self._notifier: Notifier | None = None
+        self._named: dict[tuple[str, int], set[Endpoint]] = {}  # the members added by a host name
+        self._source = here.address
+        self._earlier: Statistics | None = None  # what a local agent sent before it went
         self._closed = False
-        with contextlib.ExitStack() as stack:
-            self._udp = stack.enter_context(sockets.unicast_socket(here, hop_limit, dscp << 2))
-            relayed = None if may_open_raw_sockets() else local.connect(self._udp, self._settings)
-            self._engine: Engine | local.Relayed = relayed or self._own_engine()
-            stack.callback(lambda: self._engine.close())
-            if rules != Rules() or protocol == "source-multicast":
-                stack.callback(Doorman(self, self._udp, rules).close)
-            self._resources = stack.pop_all()
+        self._is_inherited = False  # from the parent of this process, whose threads are not here
+        with contextlib.ExitStack() as undo:
+            self._udp = undo.enter_context(sockets.unicast_socket(here, hop_limit, dscp << 2))
+            self._start()
+            undo.pop_all()
+        _senders.add(self)
 
     @property
     def port(self) -> int:
@@ -83,7 +105,9 @@ class Sender:
 
     @property
     def statistics(self) -> Statistics:
-        return self._ask(lambda engine: engine.statistics())
+        with self._lock:
+            counted = self._ask(lambda engine: engine.statistics())
+            return counted + self._earlier if self._earlier else counted
 
     @property
     def revision(self) -> int:
@@ -106,22 +130,31 @@ class Sender:
 
     def subscribe(self, listener: Listener) -> Callable[[], None]:
         """Has a function called with each later Event. Returns the function that ends that."""
+        check_function("listener", listener)
+        self._adopt()
         with self._lock:
-            if self._closed:
-                raise FancastError("the sender is closed")
-            notifier, is_new = self._notifier or Notifier(self), self._notifier is None
-            notifier.listeners.append(listener)
-            if is_new:
-                self._notifier = notifier
-                notifier.start()
-                self._resources.callback(notifier.close)
-        return lambda: notifier.listeners.remove(listener)
+            self._check_open()
+            listeners = self._listeners
+            listeners.append(listener)
+            self._notify()
+        is_subscribed = True
+
+        def unsubscribe() -> None:
+            nonlocal is_subscribed
+            with self._lock:
+                if is_subscribed:
+                    is_subscribed = False
+                    listeners.remove(listener)
+
+        return unsubscribe
 
     def add(self, address: str | Address, port: int) -> None:
         """The next datagram reaches this member. Adding it twice is the same as once."""
-        member = receiver(address, port)
+        member = receiver(address, port, self._source)
         with self._lock:
             self._ask(lambda engine: engine.add(member))
+            if isinstance(address, str) and isinstance(address_or_name(address), str):
+                self._named.setdefault((address, member.port), set()).add(member)
             if member not in self._members:
                 self._members[member] = None
                 self._tell(Event("joined", member))
@@ -131,7 +164,9 @@ class Sender:
 
         Where routers hold the members, it waits for their word, for a few seconds at most.
         """
-        self._remove([receiver(address, port)])
+        # A name may have come to stand for another address since it was added.
+        named = self._named.pop((str(address), parse_port(port)), None)
+        self._remove(list(named or [receiver(address, port, self._source)]))
 
     def add_prefix(self, prefix: str, port: int) -> None:
         """Adds every host address of a prefix, which may hold up to 256."""
@@ -142,33 +177,97 @@ class Sender:
         self._remove(prefix_members(prefix, port))
 
     def __contains__(self, member: Endpoint) -> bool:
-        return member in self._members
+        return isinstance(member, Hashable) and member in self._members
 
     def wait_ready(self, timeout: float | None = None) -> bool:
         """Waits until discovery has finished for every member. False if the time ran out."""
+        check_timeout(timeout)
+        if timeout is not None and timeout > threading.TIMEOUT_MAX:
+            timeout = None
         return self._ask(lambda engine: engine.wait_ready(timeout))
 
     def send(self, payload: Payload) -> None:
         """Sends one datagram. A member that cannot be reached is counted, and holds up no other."""
-        datagrams = (_checked(payload),)
-        self._ask(lambda engine: engine.send(datagrams))
+        self._send((checked(payload),))
 
     def send_many(self, payloads: Iterable[Payload]) -> None:
         """The same for each in turn, with fewer system calls. If one is too large, none is sent."""
-        datagrams = list(map(_checked, payloads))
-        self._ask(lambda engine: engine.send(datagrams))
+        self._send(all_checked(payloads))
 
     def close(self) -> None:
         with self._lock:
             was_closed, self._closed = self._closed, True
         if not was_closed:
-            self._resources.close()
+            _senders.discard(self)
+            with self._udp:
+                self._running.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _start(self) -> None:
+        """Starts the threads, or has the local agent run them."""
+        sockets.hear_errors(self._udp)
+        with contextlib.ExitStack() as stack:
+            relayed = None if may_open_raw_sockets() else local.connect(self._udp, self._settings)
+            self._engine: Engine | local.Relayed = relayed or self._own_engine()
+            stack.callback(self._close_engine)
+            for member in self._members:
+                self._engine.add(member)
+            stack.callback(Doorman(self, self._udp, self._rules).close)
+            self._running = stack.pop_all()
+
+    def _close_engine(self) -> None:
+        if isinstance(self._engine, local.Relayed):
+            self._engine.close(len(self._members))
+        else:
+            self._engine.close()
+
+    def _notify(self) -> None:
+        if self._listeners and not self._notifier:
+            self._notifier = Notifier(self, self._listeners)
+            self._notifier.start()
+            self._running.callback(self._notifier.close)
+
+    def _after_fork(self) -> None:
+        """Runs in the child, where only the forking thread lives on, and any lock may be held."""
+        self._lock, self._notifier, self._is_inherited = threading.RLock(), None, True
+        self._running = contextlib.ExitStack()
+        self._engine.abandon()
+
+    def _adopt(self) -> None:
+        """On its first use in a forked child, a sender starts a discovery of its own."""
+        with self._lock:
+            if not self._is_inherited:
+                return
+            self._check_open()
+            with socket.socket(socket.AF_UNIX) as own:
+                has_moved = sockets.namespace_cookie(own) != sockets.namespace_cookie(self._udp)
+            if has_moved or self._rules.on_join or self._rules.liveness_interval:
+                cause = "another network namespace" if has_moved else "on_join or liveness_interval"
+                raise FancastError(
+                    f"a sender with {cause} cannot be used after fork(): make it in the child"
+                )
+            self._earlier = None
+            self._start()
+            self._is_inherited = False
+            self._notify()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise FancastError("the sender is closed")
+
+    def _send(self, datagrams: Sequence[bytes]) -> None:
+        if self._is_inherited:
+            self._adopt()
+        engine = self._engine
+        try:
+            engine.send(datagrams)
+        except local.AgentGoneError as gone:
+            self._replace(engine).send(datagrams[gone.sent :])
 
     def _remove(self, members: list[Endpoint]) -> None:
         with self._lock:
@@ -191,26 +290,57 @@ class Sender:
         return engine
 
     def _ask(self, request: Callable[["Engine | local.Relayed"], T]) -> T:
-        """If the local agent has gone, this process does what it can by itself."""
+        if self._is_inherited:
+            self._adopt()
         engine = self._engine
         try:
             return request(engine)
         except local.AgentGoneError:
-            with self._lock:
-                if self._closed:
-                    raise FancastError("the sender is closed") from None
-                if engine is self._engine:
-                    log.warning("the local agent has gone")
-                    engine.close()
-                    own = self._own_engine()
-                    for member in self._members:
-                        own.add(member)
-                    self._engine = own
-            return request(self._engine)
+            return request(self._replace(engine))
+
+    def _replace(self, gone: "Engine | local.Relayed") -> "Engine | local.Relayed":
+        """The local agent has gone, so this process does what it can by itself."""
+        with self._lock:
+            self._check_open()
+            if gone is self._engine:
+                log.warning("the local agent has gone")
+                self._close_engine()
+                sockets.hear_errors(self._udp)  # which the agent may have switched off
+                own = self._own_engine()
+                for member in self._members:
+                    own.add(member)
+                self._engine, self._earlier = own, gone.statistics()
+            return self._engine
 
 
-def _checked(payload: Payload) -> bytes:
-    data = payload if type(payload) is bytes else memoryview(payload).tobytes()
+_senders: "weakref.WeakSet[Sender]" = weakref.WeakSet()  # those that are open
+
+
+def _after_fork() -> None:
+    for sender in _senders:
+        sender._after_fork()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
+def checked(payload: Payload) -> bytes:
+    """A payload as bytes, which the caller can no longer change."""
+    try:
+        data = payload if type(payload) is bytes else memoryview(payload).tobytes()
+    except TypeError:
+        fix = ": encode() it first" if isinstance(payload, str) else ""
+        kind = type(payload).__name__
+        raise InputTypeError(f"a datagram must be a bytes-like object, not {kind}{fix}") from None
     if len(data) > MAX_UDP_PAYLOAD:
         raise InputError(f"a datagram holds at most {MAX_UDP_PAYLOAD} bytes, not {len(data)}")
     return data
+
+
+def all_checked(payloads: Iterable[Payload]) -> list[bytes]:
+    try:
+        each = iter(payloads)
+    except TypeError:
+        kind = type(payloads).__name__
+        raise InputTypeError(f"payloads must be an iterable of datagrams, not {kind}") from None
+    return list(map(checked, each))

@@ -11,7 +11,9 @@ from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
 
 BUFFER_BYTES = 4 * 2**20
-_SO_NETNS_COOKIE = 71
+IP_RECVERR, IPV6_RECVERR = 11, 25
+_SO_MEMINFO, _SO_NETNS_COOKIE = 55, 71
+_MEMINFO_DROPS = struct.Struct("32xI")  # the ninth of its counters
 _FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}
 _FAMILIES = {4: (socket.AF_INET, socket.IPPROTO_IP), 6: (socket.AF_INET6, socket.IPPROTO_IPV6)}
 _JOIN_GROUP, _JOIN_SOURCE_GROUP = 42, 46  # RFC 3678
@@ -20,11 +22,47 @@ Sockaddr = tuple[str, int] | tuple[str, int, int, int]
 
 
 def enlarge(sock: socket.socket, buffer: int) -> None:
-    """Enlarges SO_SNDBUF or SO_RCVBUF, past the system's limit where that is allowed."""
+    """Enlarges SO_SNDBUF or SO_RCVBUF, past the system's limit where that is allowed.
+
+    A socket with a large send buffer can overflow its link's queue unnoticed: see outlet.py.
+    """
+    resize(sock, buffer, BUFFER_BYTES)
+
+
+def resize(sock: socket.socket, buffer: int, size: int) -> None:
+    """The kernel doubles `size`, to allow for its own bookkeeping."""
     try:
-        sock.setsockopt(socket.SOL_SOCKET, _FORCED[buffer], BUFFER_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, _FORCED[buffer], size)
     except PermissionError:
-        sock.setsockopt(socket.SOL_SOCKET, buffer, BUFFER_BYTES)
+        sock.setsockopt(socket.SOL_SOCKET, buffer, size)
+
+
+def usual_send_buffer() -> int:
+    """The size that a new socket's send buffer has."""
+    with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+        return sock.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
+
+
+def hear_errors(sock: socket.socket, wanted: bool = True) -> None:
+    """Has sends report a full queue, and ICMP errors. Switching it off forgets those so far."""
+    if sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, IPV6_RECVERR, wanted)
+    if sock.family == socket.AF_INET or sock.type == socket.SOCK_DGRAM:
+        sock.setsockopt(socket.IPPROTO_IP, IP_RECVERR, wanted)
+    if not wanted:
+        sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+
+
+def hears_errors(sock: socket.socket) -> bool:
+    if sock.family == socket.AF_INET6:
+        return bool(sock.getsockopt(socket.IPPROTO_IPV6, IPV6_RECVERR))
+    return bool(sock.getsockopt(socket.IPPROTO_IP, IP_RECVERR))
+
+
+def drops(sock: socket.socket) -> int:
+    """The datagrams that arrived for a socket and were dropped, as when its buffer was full."""
+    counters = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO_DROPS.size)
+    return int(_MEMINFO_DROPS.unpack(counters)[0])
 
 
 def bound_udp(local: Endpoint) -> socket.socket:
@@ -75,8 +113,6 @@ def unicast_socket(local: Endpoint, hop_limit: int, traffic_class: int) -> socke
     sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, traffic_class)
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, hop_limit)
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, traffic_class)
-    # Datagrams that wait for a dead neighbour count against this, and must not block the rest.
-    enlarge(sock, socket.SO_SNDBUF)
     return sock
 
 

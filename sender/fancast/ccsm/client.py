@@ -3,6 +3,7 @@
 import os
 import threading
 from ipaddress import ip_address, ip_network
+from numbers import Real
 from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
@@ -10,7 +11,7 @@ from fancast.ccsm import settings
 from fancast.ccsm.api import Connection, UnreachableError, check_secret
 from fancast.ccsm.membership import Membership, Registration
 from fancast.endpoint import Address
-from fancast.errors import InputError
+from fancast.errors import InputError, InputTypeError, check_type
 from fancast.wire import ip
 
 PATIENCE = 5.0  # for a new leader
@@ -79,6 +80,7 @@ class Client:
 
     def revoke(self, group: str | Address, token: str, revoked: str) -> None:
         """`revoked` is a token, or its ID."""
+        check_type("revoked", revoked, str, "a token or its ID")
         self._about(group, "revocations", token, id=revoked.strip().partition(".")[0])
 
     def describe(self, group: str | Address, token: str) -> dict[str, Any]:
@@ -97,6 +99,7 @@ class Client:
         timeout: float = 10.0,
     ) -> Membership:
         """Registers, and joins through the ASR. The membership is held until it is closed."""
+        check_type("timeout", timeout, Real, "a number of seconds")
 
         def register() -> Registration:
             return Registration.of(self._about(group, "registrations", token))
@@ -113,6 +116,7 @@ class Client:
         return str(self._call(self._mmcs[0], "POST", "/v1/enrolments", body)["credential"])
 
     def expel(self, name: str) -> None:
+        check_type("name", name, str, "a string")
         self._call(self._mmcs[0], "DELETE", f"/v1/enrolments/{quote(name, safe='')}")
 
     def status(self) -> dict[str, Any]:
@@ -142,6 +146,7 @@ class Client:
         body: object = None,
         patience: float = PATIENCE,
     ) -> Any:
+        _check_fields(body)
         with self._lock:
             return mmc.call(method, path, body, patience=patience)
 
@@ -166,6 +171,15 @@ class Client:
             service = self._call(mmc, "GET", "/v1/service", patience=patience)
             self._ranges[mmc] = list(map(ip_network, service["groups"]))
         return self._ranges[mmc]
+
+
+def _check_fields(body: object) -> None:
+    """The MMC judges each value, so only one that JSON cannot carry is refused here."""
+    for name, value in body.items() if isinstance(body, dict) else ():
+        if name == "policy":
+            _check_fields(value)
+        elif not isinstance(value, str | int | float | None):
+            raise InputTypeError(f"{name} must be a string or a number, not {type(value).__name__}")
 
 
 def _grant(answer: dict[str, Any]) -> Grant:
