@@ -7,7 +7,7 @@ import sys
 
 from fancast.command import Command
 from fancast.endpoint import parse_endpoint
-from fancast.errors import check_range
+from fancast.errors import FancastError, check_range
 from fancast.member import Receiver
 
 
@@ -28,3 +28,7 @@ def run(args: argparse.Namespace) -> None:
             for _ in itertools.islice(itertools.count(), args.count):
                 sys.stdout.buffer.write(member.recv())
                 sys.stdout.buffer.flush()
+        if dropped := member.dropped:
+            raise FancastError(
+                f"{dropped:,} datagrams were dropped: the output was read too slowly"
+            )

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from fancast.endpoint import parse_endpoint
+from fancast.endpoint import Endpoint, parse_endpoint
 from fancast.errors import InputError
 from fancast.meadcast.options import ADDRESSINGS
 from fancast.meadcast.tree import STRATEGIES
@@ -82,9 +82,13 @@ def open_sender(args: argparse.Namespace, **options: Any) -> Sender:
     if "routers" in options:
         named = (text.partition("=") for text in options["routers"])
         options["routers"] = {host: (each or "::/0").split(",") for host, _, each in named}
-    if args.source:
-        try:
-            options["source"] = parse_endpoint(args.source, lowest_port=0)
-        except InputError as error:
-            raise InputError(f"--source: {error}") from None
+    if source := source_of(args):
+        options["source"] = source
     return Sender(args.protocol, **options)
+
+
+def source_of(args: argparse.Namespace) -> Endpoint | None:
+    try:
+        return parse_endpoint(args.source, lowest_port=0) if args.source else None
+    except InputError as error:
+        raise InputError(f"--source: {error}") from None

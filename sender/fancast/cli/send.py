@@ -3,29 +3,20 @@
 import argparse
 import contextlib
 import dataclasses
-import itertools
 import logging
-import os
 import socket
 import sys
-import time
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 from fancast import sockets
-from fancast.cli.options import add_sender_flags, open_sender
+from fancast.batch import Statistics
+from fancast.cli.inputs import StandardInput, UdpInput
+from fancast.cli.listing import Listing
+from fancast.cli.options import add_sender_flags, open_sender, source_of
+from fancast.cli.relay import Relay
 from fancast.command import Command, print_json
-from fancast.endpoint import (
-    Address,
-    Endpoint,
-    parse_endpoint,
-    parse_prefix,
-    prefix_members,
-    receiver,
-    split_host_port,
-)
+from fancast.endpoint import Address, Endpoint, parse_endpoint, parse_prefix, receiver
 from fancast.errors import FancastError, InputError, check_range
-from fancast.receivers import read_receivers
 from fancast.wire.ipv6 import MAX_UDP_PAYLOAD
 
 log = logging.getLogger("fancast")
@@ -36,8 +27,21 @@ TS_DATAGRAM = 7 * 188  # seven MPEG transport stream packets
 def register(command: Command) -> None:
     parser = command.add("send", run, "Send a stream to every receiver.", reports=True)
     add = parser.add_argument
-    add("--to", nargs="+", action="extend", default=[], metavar="[ADDR]:PORT", help="or a prefix")
-    add("--receivers", action="append", default=[], metavar="FILE", help="one receiver a line")
+    add(
+        "--to",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="[ADDR]:PORT",
+        help="a receiver, or a prefix of receivers. Repeat it for more",
+    )
+    add(
+        "--receivers",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a list or a CSV file of receivers. SIGHUP reads it again",
+    )
     add(
         "--from",
         dest="input",
@@ -65,82 +69,69 @@ def run(args: argparse.Namespace) -> None:
         check_range("--rate", args.rate, 0.001, 1e9)
     if args.count is not None:
         check_range("--count", args.count, 0, sys.maxsize)
-    members, rules = _members(args), _rules(args)
-    listen = _listening_endpoint(args.input, members)
-    sources = _group_sources(args, listen)
+    listen, source = _listening_endpoint(args.input), source_of(args)
+    listing = Listing(args, listen, source.address if source else None)
+    rules, sources = _rules(args, listing), _group_sources(args, listen)
     exported = parse_endpoint(args.metrics) if args.metrics else None
     if args.dry_run:
         if args.json:
-            print_json({"receivers": [str(member) for member in members]})
+            print_json({"receivers": [str(member) for member in listing.members]})
         else:
-            print(*members, sep="\n")
+            print("\n".join(map(str, listing.members)))
         return
 
     with contextlib.ExitStack() as stack:
         sender = stack.enter_context(open_sender(args, **rules))
-        for member in members:
-            sender.add(*member)
+        stack.enter_context(listing.following(sender))
+        udp = None
+        if listen:
+            udp = UdpInput(stack.enter_context(_open(listen, args, sources)), sender.port)
         if exported:
             from fancast import metrics
 
-            stack.enter_context(metrics.serving({"send": sender}, exported))
+            drops = {"send": lambda: udp.dropped if udp else 0}
+            stack.enter_context(metrics.serving({"send": sender}, exported, drops))
         if listen:
-            if listen.address.is_multicast:
-                sock = sockets.group_udp(listen, args.from_interface, sources)
-            else:
-                sock = sockets.bound_udp(listen)
-            datagrams = _from_socket(stack.enter_context(sock))
             log.info("listening on %s", listen)
-        else:
-            datagrams = _from_stdin(args.size)
+        relay = Relay(sender, udp or StandardInput(args.size), args.rate, args.count)
         with contextlib.suppress(KeyboardInterrupt):  # the way to end a live stream
-            sender.wait_ready(args.wait)
-            for datagram in _paced(itertools.islice(datagrams, args.count), args.rate):
-                sender.send(datagram)
-        sent = sender.statistics
+            relay.run(args.wait)
+        dropped = relay.unsent + (udp.dropped if udp else 0)
+    _report(args, len(listing.members), sender.statistics, dropped)
 
+
+def _report(args: argparse.Namespace, receivers: int, sent: Statistics, dropped: int) -> None:
     if args.json:
-        print_json({"receivers": len(members), **dataclasses.asdict(sent)})
-    if sent.errors:
-        raise FancastError(f"{sent.errors:,} packets could not be sent; all the others were")
+        print_json({"receivers": receivers, **dataclasses.asdict(sent), "input_dropped": dropped})
+    losses = [f"{dropped:,} datagrams were dropped at the input"] if dropped else []
+    losses += [f"{sent.errors:,} packets could not be sent"] if sent.errors else []
+    if losses:
+        raise FancastError(f"{' and '.join(losses)}; all the others were sent")
 
 
-def _members(args: argparse.Namespace) -> list[Endpoint]:
-    members = [member for text in args.to for member in _listed(*split_host_port(text))]
-    for path in args.receivers:
-        members += read_receivers(path)
-    if not members and not args.accept:
-        empty = f" in {', '.join(args.receivers)}" if args.receivers else ""
-        raise InputError(f"no receivers{empty}: give --to '[ADDR]:PORT' or --receivers FILE")
-    return list(dict.fromkeys(members))
+def _open(listen: Endpoint, args: argparse.Namespace, sources: list[Address]) -> socket.socket:
+    if listen.address.is_multicast:
+        return sockets.group_udp(listen, args.from_interface, sources)
+    return sockets.bound_udp(listen)
 
 
-def _listed(host: str, port: str) -> list[Endpoint]:
-    return prefix_members(host, port) if "/" in host else [receiver(host, port)]
-
-
-def _rules(args: argparse.Namespace) -> dict[str, Any]:
+def _rules(args: argparse.Namespace, listing: Listing) -> dict[str, Any]:
     accepted = [parse_prefix(text) for text in args.accept]
     if accepted and not args.source:
         raise InputError("--accept needs --source, so that receivers know the port to ask at")
 
     def approve(member: Endpoint) -> bool:
-        return any(member.address in prefix for prefix in accepted)
+        return any(member.address in prefix for prefix in accepted) and not listing.loops(member)
 
     return {"on_join": approve if accepted else None, "liveness_interval": args.liveness}
 
 
-def _listening_endpoint(url: str, members: list[Endpoint]) -> Endpoint | None:
+def _listening_endpoint(url: str) -> Endpoint | None:
     if url == "-":
         return None
     if not url.startswith("udp://"):
         raise InputError(f"--from takes udp://[ADDR]:PORT or -, not {url!r}")
-    listen = parse_endpoint(url.removeprefix("udp://"))
-    for member in members:
-        heard = listen.address.is_unspecified and member.address.is_loopback
-        if member == listen or (heard and member.port == listen.port):
-            raise InputError(f"{member} is both the input and a receiver, which would loop")
-    return listen
+    return parse_endpoint(url.removeprefix("udp://"))
 
 
 def _group_sources(args: argparse.Namespace, listen: Endpoint | None) -> list[Address]:
@@ -152,28 +143,3 @@ def _group_sources(args: argparse.Namespace, listen: Endpoint | None) -> list[Ad
     if other := next((s for s in sources if s.version != listen.address.version), None):
         raise InputError(f"--from-source {other} is not of the group's IP version")
     return sources
-
-
-def _from_socket(sock: socket.socket) -> Iterator[bytes]:
-    sockets.enlarge(sock, socket.SO_RCVBUF)
-    return (sock.recv(MAX_UDP_PAYLOAD) for _ in itertools.count())
-
-
-def _from_stdin(size: int) -> Iterator[bytes]:
-    """Whatever has arrived is sent at once, so a slow writer is not held back."""
-    return iter(lambda: os.read(0, size), b"")
-
-
-def _paced(datagrams: Iterable[bytes], rate: float | None) -> Iterator[bytes]:
-    if rate is None:
-        yield from datagrams
-        return
-    due = time.monotonic()
-    for datagram in datagrams:
-        now = time.monotonic()
-        # Catch up after a late wake-up, but never in a burst after a pause in the input.
-        due = max(due, now - 0.005)
-        if due > now:
-            time.sleep(due - now)
-        yield datagram
-        due += 1 / rate
