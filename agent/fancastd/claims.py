@@ -10,10 +10,10 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 from fancast.endpoint import Address
+from fancast.kernel.ipsec import Direction, IpsecPolicy
+from fancast.kernel.rules import Rule
+from fancast.kernel.selector import Selector
 from fancast.wire.ip import Network
-from fancastd.kernel.ipsec import Direction, IpsecPolicy
-from fancastd.kernel.rules import Rule
-from fancastd.kernel.selector import Selector
 
 
 class Claim(enum.Flag):

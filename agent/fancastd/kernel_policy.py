@@ -7,15 +7,15 @@ from collections.abc import Callable, Collection, Mapping
 from ipaddress import ip_network
 
 from fancast.endpoint import Address
+from fancast.kernel.ipsec import read_policies
+from fancast.kernel.rules import read_rules
+from fancast.kernel.selector import Selector
 from fancast.wire import ip, ipv6
 from fancastd.claims import Claim, Claims, find_claims
 from fancastd.config import Config
 from fancastd.kernel import btf, optional_helpers, syscall
-from fancastd.kernel.ipsec import read_policies
 from fancastd.kernel.keys import mapped, prefix_key
 from fancastd.kernel.objects import Objects
-from fancastd.kernel.rules import read_rules
-from fancastd.kernel.selector import Selector
 
 # What a copy may carry, unless it is Xcast's, whose payload may be of any protocol. 0 is any.
 _PROTOCOLS = {0, ipv6.UDP, ipv6.ROUTING, ipv6.IP_IN_IP, socket.IPPROTO_IPIP}

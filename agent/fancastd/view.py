@@ -5,8 +5,8 @@ from ipaddress import IPv4Interface, IPv6Interface
 from typing import NamedTuple
 
 from fancast.endpoint import Address
+from fancast.kernel.selector import Selector
 from fancast.wire import ip
-from fancastd.kernel.selector import Selector
 
 
 class LinkKey(NamedTuple):

@@ -4,11 +4,11 @@ import socket
 import struct
 import threading
 import time
-from collections.abc import Iterator
 
-_HEADER = struct.Struct("IHH8x")  # struct nlmsghdr: the length, the type and the flags
+from fancast.kernel.raw_netlink import NLM_F_DUMP, ask_on
+
 _NEIGHBOUR = struct.Struct("8xH2x")  # struct ndmsg: the state
-_RTM_NEWNEIGH, _RTM_GETNEIGH, _DUMP_REQUEST = 28, 30, 0x301
+_RTM_GETNEIGH = 30
 _NUD_INCOMPLETE = 1
 _FRESH = 0.02  # seconds for which a count is used again
 _COST_FACTOR = 20  # reading a large table takes a twentieth of the time at most
@@ -27,7 +27,7 @@ class Neighbours:
             if self._due <= (start := time.monotonic()):
                 spent = time.thread_time()
                 try:
-                    self._count = sum(state == _NUD_INCOMPLETE for state in self._states())
+                    self._count = self._states().count(_NUD_INCOMPLETE)
                 except OSError:  # it has been closed
                     self._count = 0
                 self._due = start + max(_FRESH, _COST_FACTOR * (time.thread_time() - spent))
@@ -36,14 +36,6 @@ class Neighbours:
     def close(self) -> None:
         self._socket.close()
 
-    def _states(self) -> Iterator[int]:
-        request = _HEADER.pack(_HEADER.size + _NEIGHBOUR.size, _RTM_GETNEIGH, _DUMP_REQUEST)
-        self._socket.send(request + _NEIGHBOUR.pack(0))
-        while True:
-            reply, at = self._socket.recv(2**16, socket.MSG_DONTWAIT), 0
-            while at < len(reply):
-                length, kind, _ = _HEADER.unpack_from(reply, at)
-                if kind != _RTM_NEWNEIGH:  # the end of the table
-                    return
-                yield _NEIGHBOUR.unpack_from(reply, at + _HEADER.size)[0]
-                at += length
+    def _states(self) -> list[int]:
+        replies = ask_on(self._socket, _RTM_GETNEIGH, NLM_F_DUMP, _NEIGHBOUR.pack(0))
+        return [_NEIGHBOUR.unpack_from(reply)[0] for reply in replies]

@@ -6,11 +6,11 @@ import os
 import select
 import socket
 import struct
-from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
+from fancast.kernel import raw_netlink
 from fancast.scheme import NextHop, Route
 from fancast.sockets import bound_udp
 from fancast.wire import ip
@@ -19,11 +19,11 @@ _PATH_MTU = {4: (socket.IPPROTO_IP, 14), 6: (socket.IPPROTO_IPV6, 24)}
 _SIOCGIFHWADDR = 0x8927
 _FAMILY = {4: socket.AF_INET, 6: socket.AF_INET6}
 
-_MESSAGE = struct.Struct("IHH8xBBB9x")  # struct nlmsghdr, and struct rtmsg
+_ROUTE = struct.Struct("BBB9x")  # struct rtmsg
 _ATTRIBUTE = struct.Struct("HH")
-_RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
+_RTM_GETROUTE = 26
 _RTA_DST, _RTA_SRC, _RTA_OIF, _RTA_GATEWAY = 1, 2, 4, 5
-_ROUTE_TYPE_AT = 23
+_ROUTE_TYPE_AT = 7
 _LOCAL_TYPES = (2, 4)  # RTN_LOCAL and RTN_ANYCAST
 _LINKS_ADDRESSES_AND_ROUTES = 0x551  # rtnetlink's groups, for both IP versions
 
@@ -83,33 +83,20 @@ def mac(local: Endpoint, destination: Address) -> bytes:
 
 def _ask(source: Address, destination: Address) -> dict[int, bytes]:
     """The attributes of the route, as `ip route get` finds it."""
-    return dict(_attributes(_reply(source, destination)[_MESSAGE.size :]))
+    return raw_netlink.attributes(_reply(source, destination)[_ROUTE.size :])
 
 
 def _reply(source: Address, destination: Address) -> bytes:
     """The kernel's message about the route. It is empty if there is no route."""
-    attributes = b"".join(
+    bits = destination.max_prefixlen
+    request = _ROUTE.pack(_FAMILY[destination.version], bits, bits) + b"".join(
         _ATTRIBUTE.pack(_ATTRIBUTE.size + len(address.packed), kind) + address.packed
         for kind, address in ((_RTA_DST, destination), (_RTA_SRC, source))
     )
-    bits, length = destination.max_prefixlen, _MESSAGE.size + len(attributes)
-    family = _FAMILY[destination.version]
-    request = _MESSAGE.pack(length, _RTM_GETROUTE, _NLM_F_REQUEST, family, bits, bits)
     try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as sock:
-            sock.send(request + attributes)
-            reply = sock.recv(4096, socket.MSG_DONTWAIT)
+        return b"".join(raw_netlink.ask(socket.NETLINK_ROUTE, _RTM_GETROUTE, body=request))
     except OSError:
         return b""
-    length, kind, *_ = _MESSAGE.unpack_from(reply)
-    return reply[:length] if kind == _RTM_NEWROUTE else b""
-
-
-def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
-    while data:
-        length, kind = _ATTRIBUTE.unpack_from(data)
-        yield kind, data[_ATTRIBUTE.size : length]
-        data = data[(length + 3) // 4 * 4 :]
 
 
 class Changes:

@@ -13,7 +13,7 @@ _DELIMITERS = "\t;,|"
 _SEPARATORS = re.compile(r"[,;|\s]+")
 # A line with more than separators on it, and that is no comment. A lone "#" may title a column.
 _ROW = re.compile(
-    r"^(?:(?![^\S\n]*+#)(?:[,;|]|[^\S\n]|" ")*+[^\n]|#[,;|\t\d])[^\n]*+", re.MULTILINE
+    r"^(?:(?![^\S\n]*+#)(?:[,;|]|[^\S\n]|" ")*+[^\n]|#[,;|\t\\d])[^\n]*+", re.MULTILINE
 )
 _QUOTED = r'"(?:[^"]++|"")*+"'
 _CELL = rf'(?: *+{_QUOTED} *+|(?!")[^,;|\t\n]*+)'

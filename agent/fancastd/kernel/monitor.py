@@ -7,8 +7,8 @@ import socket
 from pyroute2.netlink import NETLINK_ADD_MEMBERSHIP, NETLINK_GENERIC, SOL_NETLINK, rtnl
 from pyroute2.netlink.rtnl.ndmsg import ndmsg
 
-from fancastd.kernel import ipsec
-from fancastd.kernel.raw_netlink import messages
+from fancast.kernel import ipsec
+from fancast.kernel.raw_netlink import messages
 
 _RTNLGRP_NEXTHOP = 32
 _GROUPS = (

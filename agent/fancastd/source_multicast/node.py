@@ -5,11 +5,11 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 
 from fancast.endpoint import Address, Endpoint
+from fancast.kernel.selector import Selector
 from fancast.wire import source_multicast as wire
 from fancast.wire.address_list import Refusal
 from fancast.wire.source_multicast import SPECIAL_SEQUENCE, Message, Operation
 from fancastd.config import Allow
-from fancastd.kernel.selector import Selector
 from fancastd.messages import Outcome, RefusedError
 from fancastd.prefixes import PrefixTable
 from fancastd.source_multicast.acr import Acr

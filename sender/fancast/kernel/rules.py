@@ -11,13 +11,11 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_DUMP
-from pyroute2.netlink.rtnl import RTM_GETRULE
-
-from fancastd.kernel.raw_netlink import ask, attributes
-from fancastd.kernel.selector import ADDRESS_BYTES, ALL_PORTS, Selector, everything, prefix
+from fancast.kernel.raw_netlink import NLM_F_DUMP, ask, attributes
+from fancast.kernel.selector import ADDRESS_BYTES, ALL_PORTS, Selector, everything, prefix
 
 _HEADER = struct.Struct("BBBB3xBI")
+_GET_RULE = 34
 _INVERTED = 2
 _REFUSALS = (6, 7, 8)  # blackhole, unreachable and prohibit
 
@@ -63,7 +61,7 @@ def read_rules() -> Iterator[Rule]:
     for family in ADDRESS_BYTES:
         request = _HEADER.pack(family, 0, 0, 0, 0, 0)
         try:
-            replies = list(ask(socket.NETLINK_ROUTE, RTM_GETRULE, NLM_F_DUMP, request))
+            replies = list(ask(socket.NETLINK_ROUTE, _GET_RULE, NLM_F_DUMP, request))
         except OSError as error:
             if error.errno not in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP):  # a kernel with no rules
                 raise

@@ -8,10 +8,8 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_DUMP
-
-from fancastd.kernel.raw_netlink import ask, attributes
-from fancastd.kernel.selector import ADDRESS_BYTES, ALL_PORTS, Selector, everything, prefix
+from fancast.kernel.raw_netlink import NLM_F_DUMP, ask, attributes
+from fancast.kernel.selector import ADDRESS_BYTES, ALL_PORTS, Selector, everything, prefix
 
 POLICY_GROUP = 4  # XFRMNLGRP_POLICY
 
