@@ -215,9 +215,12 @@ class _Reader:
 
     def _check_lines(self, row: str) -> None:
         """Two stray quotes would turn the rows between them into one cell."""
-        for line in row.split("\n")[1:] if self._columns else ():
-            picked = self._columns and self._columns.pick(line.replace('"', ""))
-            if picked and _pack(picked[0].strip()) and picked[1].strip().isdecimal():
+        if not (columns := self._columns):
+            return
+        own = [cell.strip() for cell in columns.pick(row) or ()]
+        for line in row.split("\n"):
+            picked = [cell.strip() for cell in columns.pick(line.replace('"', "")) or ()]
+            if picked and picked != own and _pack(picked[0]) and picked[1].isdecimal():
                 raise InputError(
                     "a quote opens here and hides the next rows: close it, or remove it"
                 )

@@ -12,9 +12,7 @@ LONGEST_ROW = 2**17  # characters
 _DELIMITERS = "\t;,|"
 _SEPARATORS = re.compile(r"[,;|\s]+")
 # A line with more than separators on it, and that is no comment. A lone "#" may title a column.
-_ROW = re.compile(
-    r"^(?:(?![^\S\n]*+#)(?:[,;|]|[^\S\n]|" ")*+[^\n]|#[,;|\t\\d])[^\n]*+", re.MULTILINE
-)
+_ROW = re.compile(r'^(?:(?![^\S\n]*+#)(?:[,;|]|[^\S\n]|"")*+[^\n]|#[,;|\t\d])[^\n]*+', re.MULTILINE)
 _QUOTED = r'"(?:[^"]++|"")*+"'
 _CELL = rf'(?: *+{_QUOTED} *+|(?!")[^,;|\t\n]*+)'
 _WHOLE_ROW = re.compile(rf"{_CELL}(?:[,;|\t]{_CELL})*+(?=\n|\Z)")

@@ -1,7 +1,11 @@
+import csv
+import io
 import re
 from ipaddress import ip_address
 
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 from fancast import Endpoint, InputError, read_receivers
 from support import commands
@@ -48,6 +52,18 @@ def read(tmp_path):
         'Name,IP,Port,Note\n"Hall #1, east",2001:db8::a,5004.0,\nAnn B,198.18.0.1,6000,new # ok\n',
         "address,port\n[2001:db8::a]:5004\n198.18.0.1;6000\n",
         CLEAN + CLEAN,
+        # What spreadsheets write.
+        'room,address,port\nHall,2001:db8::a,5004\n"Desk #2",198.18.0.1,6000\n',
+        "room,address,port\nHall,2001:db8::a,5004\nDesk #2,198.18.0.1,6000\n",
+        "#,address,port\n1,2001:db8::a,5004\n2,198.18.0.1,6000\n",
+        "Floor 3 TVs\nOf 2031-05-06,,\n\nRoom,IP,Port\nA,2001:db8::a,5004\nB,198.18.0.1,6000",
+        '"Screens, all floors";;\n;;\nIP;Port;Room\n2001:db8::a;5004;A, B\n198.18.0.1;6000;\n;;\n',
+        'note,address,port\r\n"two\nlines, ""quoted""",2001:db8::a,5004\r\n,198.18.0.1,6000\r\n',
+        '"address","port"\n"2001:db8::a","5004"\n"",""\n"198.18.0.1","6000"\n',
+        'address;port\n="2001:db8::a";5004,00\n198.18.0.1;6000,00\n',
+        "Room\tEndpoint\nHall 1\t[2001:db8::a]:5004\nHall 2\t198.18.0.1:6000\n",
+        '"# a comment, with a comma",\n' + CLEAN,
+        "\u200b2001:db8::a\u200e,5004\n198.18.0.1,6000\n",
     ],
 )
 def test_a_file_reads_the_same_however_it_was_saved(read, content):
@@ -89,6 +105,37 @@ def test_a_bad_line_is_named_by_its_number(read, line, message):
 def test_a_bad_first_line_is_not_taken_for_a_header(read, line):
     with pytest.raises(InputError, match="line 1: "):
         read(f"{line}\n{CLEAN}")
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("Hall,,5004", "line 4: '5004' has no port"),
+        ("Port Louis,pending,", "line 4: 'pending' has no port"),
+        ("Hall,198.18.0.2,", "line 4: '198.18.0.2' has no port"),
+        ('"a\nb",198.18.0.2,1\nHall,198.18.0,1', "line 6: '198.18.0' is not an address"),
+        ('"Hall,198.18.0.2,1\nDesk,198.18.0.3,1\n",198.18.0.4,1', "line 4: a quote opens here"),
+    ],
+)
+def test_a_bad_row_of_a_sheet_is_refused_and_never_passed_over(read, rows, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        read(f"Our screens\nroom,address,port\nLobby,198.18.0.1,1\n{rows}\n")
+
+
+@given(
+    notes=st.lists(st.text(' ,;|\t"#\n=aé1', max_size=8), min_size=3, max_size=3),
+    delimiter=st.sampled_from(",;\t"),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL, csv.QUOTE_NONNUMERIC]),
+    order=st.permutations(range(3)),
+)
+@settings(max_examples=300)
+def test_whatever_the_other_cells_hold_no_row_is_lost(read, notes, delimiter, quoting, order):
+    """Python's CSV writer stands for the spreadsheet. A line that begins with # is a comment."""
+    assume(order[0] != 0 or not any(note.lstrip().startswith("#") for note in notes))
+    rows = [(note, f"198.18.0.{n}", 5000 + n) for n, note in enumerate(notes, start=1)]
+    writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)
+    writer.writerows([row[i] for i in order] for row in [("note", "address", "port"), *rows])
+    assert read(text.getvalue()) == [(ip_address(address), port) for _, address, port in rows]
 
 
 def test_columns_that_cannot_be_told_apart_are_refused(read):
