@@ -18,6 +18,8 @@ from fancast import routes
 from fancast.batch import Batch, Dispatch, Statistics
 from fancast.endpoint import Endpoint, from_sockaddr
 from fancast.errors import FancastError
+from fancast.exempt import Exempting
+from fancast.host_policy import HostPolicy
 from fancast.ledger import Ledger
 from fancast.messages import pack_sockaddr
 from fancast.protocols import SCHEMES
@@ -64,7 +66,7 @@ class Engine:
             flow_label=1 + secrets.randbelow(ip.FLOWS),
             has_raw=has_raw,
         )
-        self._scheme = scheme = SCHEMES[settings.protocol](host, settings.options)
+        self._scheme = scheme = Exempting(SCHEMES[settings.protocol](host, settings.options))
         self.can_replicate = has_raw or not scheme.uses_raw
         self._changed = threading.Condition()
         self._names: dict[Endpoint, bytes] = {}  # each member's socket address
@@ -79,6 +81,8 @@ class Engine:
 
         with contextlib.ExitStack() as stack:
             self._wires = stack.enter_context(Wires(local))
+            self._policy = stack.enter_context(HostPolicy(udp, settings.traffic_class))
+            scheme.set_claims(self._policy.claims(), time.monotonic())
             self._dispatch = Dispatch(udp, self._wires)
             self._doorbell = os.eventfd(0, os.EFD_NONBLOCK | os.EFD_CLOEXEC)
             stack.callback(os.close, self._doorbell)
@@ -185,6 +189,7 @@ class Engine:
         if not self._closed:
             self._closed = True
             self._wires.close()
+            self._policy.close()
             os.close(self._doorbell)
 
     def _check_open(self) -> None:
@@ -247,7 +252,8 @@ class Engine:
 
     def _discover(self) -> None:
         with selectors.DefaultSelector() as selector:
-            for fd in (*(sock.fileno() for sock in self._wires.listeners), self._doorbell):
+            listeners = (*self._wires.listeners, *self._policy.listeners)
+            for fd in (*(sock.fileno() for sock in listeners), self._doorbell):
                 selector.register(fd, selectors.EVENT_READ)
             while not self._closed:
                 selector.select(self._turn())
@@ -260,10 +266,13 @@ class Engine:
     def _turn(self) -> float | None:
         """One round of control traffic. Returns how long nothing more is due."""
         incoming, outgoing, deadline = list(self._wires.receive()), [], None
+        claims = self._policy.claims() if self._policy.has_changed() else None
         with self._changed:
             if self._sizes and not self._batches:
                 self._renew()  # first, since a datagram may be waiting for it
             now = time.monotonic()
+            if claims is not None:
+                self._scheme.set_claims(claims, now)
             for packet in incoming:
                 self._scheme.receive(packet, now)
             if self.can_replicate:

@@ -14,9 +14,13 @@ from typing import NamedTuple
 from fancast.kernel.raw_netlink import NLM_F_DUMP, ask, attributes
 from fancast.kernel.selector import ADDRESS_BYTES, ALL_PORTS, Selector, everything, prefix
 
+CHANGE_GROUPS = (8, 19)  # RTNLGRP_IPV4_RULE and RTNLGRP_IPV6_RULE
+
 _HEADER = struct.Struct("BBBB3xBI")
 _GET_RULE = 34
 _INVERTED = 2
+_DSCP = 25  # an attribute that makes a rule other than plain
+_ALL_USERS = range(2**32)
 _REFUSALS = (6, 7, 8)  # blackhole, unreachable and prohibit
 
 
@@ -54,10 +58,14 @@ class Rule(NamedTuple):
     by_origin: bool  # it chooses by the source, or by the interface of arrival
     by_datagram: bool  # by the destination, the protocol or a port, which a list hides
     is_plain: bool  # by nothing but addresses and interfaces
+    by_class: bool = False  # by the type of service, or the DSCP
+    users: range = _ALL_USERS  # those whose sockets it chooses, or passes over if it is inverted
 
 
-def read_rules() -> Iterator[Rule]:
-    """Those that can apply to a packet that is forwarded outside any VRF."""
+def read_rules(*, for_own_packets: bool = False) -> Iterator[Rule]:
+    """Those that can apply to a packet outside any VRF: one that is forwarded, or else one
+    that this machine sends by a socket that is bound to no interface.
+    """
     for family in ADDRESS_BYTES:
         request = _HEADER.pack(family, 0, 0, 0, 0, 0)
         try:
@@ -66,17 +74,18 @@ def read_rules() -> Iterator[Rule]:
             if error.errno not in (errno.EAFNOSUPPORT, errno.EOPNOTSUPP):  # a kernel with no rules
                 raise
         else:
-            yield from filter(None, map(_rule, replies))
+            yield from filter(None, (_rule(reply, for_own_packets) for reply in replies))
 
 
-def _rule(body: bytes) -> Rule | None:
+def _rule(body: bytes, for_own_packets: bool) -> Rule | None:
     family, to_length, origin_length, service, action, flags = _HEADER.unpack_from(body)
     found = attributes(body[_HEADER.size :])
     kinds = found.keys()
-    is_for_own_packets = found.get(_Attribute.INPUT_INTERFACE) == b"lo\0"
+    arrival = found.get(_Attribute.INPUT_INTERFACE)  # a machine's own packets come from "lo"
+    is_for_others = arrival is not None and (arrival == b"lo\0") != for_own_packets
     if flags & _INVERTED:
         selector = everything(family)
-    elif is_for_own_packets or kinds & _NEVER_FORWARDED:
+    elif is_for_others or kinds & _NEVER_FORWARDED:
         return None
     else:
         selector = Selector(
@@ -91,7 +100,16 @@ def _rule(body: bytes) -> Rule | None:
         by_origin=bool(kinds & _ABOUT_ORIGIN),
         by_datagram=bool(to_length or kinds & _ABOUT_DATAGRAM),
         is_plain=kinds <= _PLAIN and not service,
+        by_class=bool(service) or _DSCP in kinds,
+        users=_users(found),
     )
+
+
+def _users(found: dict[int, bytes]) -> range:
+    if _Attribute.USERS not in found:
+        return _ALL_USERS
+    first, last = struct.unpack("II", found[_Attribute.USERS])
+    return range(first, last + 1)
 
 
 def _ports(found: dict[int, bytes]) -> range:
