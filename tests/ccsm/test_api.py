@@ -192,6 +192,18 @@ def test_a_router_reports_and_fetches_its_entries(mmc):
     assert fetched["entries"] == {f"member/{stranger}": None}
 
 
+def test_a_credential_that_the_shell_wrote_under_umask_022_is_private_and_accepted(mmc, tmp_path):
+    config = mmc.client_file(mmc.operator)
+    enrol = commands.command("fancast", "ccsm", "enrol", next(_names), "--config", config)
+    script = 'umask 022; "$@" >host.credential'
+    subprocess.run(["sh", "-c", script, "sh", *enrol], cwd=tmp_path, check=True)
+    assert (tmp_path / "host.credential").stat().st_mode & 0o777 == 0o600
+    (tmp_path / "ccsm.toml").write_text(
+        f'[[mmcs]]\nurls = ["http://127.0.0.1:{mmc.port}"]\ncredential_file = "host.credential"\n'
+    )
+    assert commands.report("fancast", "ccsm", "create", "--config", tmp_path / "ccsm.toml")["token"]
+
+
 def test_the_commands_take_a_token_from_a_flag_a_file_or_the_environment(mmc, tmp_path):
     def run(credential, *arguments, **options):
         return commands.report(

@@ -4,10 +4,9 @@ import contextlib
 import json
 import os
 import re
-import shutil
+import signal
 import socket
 import subprocess
-import tempfile
 from pathlib import Path
 
 import pytest
@@ -20,11 +19,12 @@ from fanlab.waiting import wait_until
 from support import commands
 from support.streams import Stream
 from support.topologies import EVERY_SCHEME
+from support.users import GROUP, USER, as_user, local_agent, users_sender
 
 pytestmark = pytest.mark.kernel
 
 NETWORK = {"routers": ["r"], "hosts": ["s", "e1", "e2"], "links": [["s", "r"], ["r", "e1", "e2"]]}
-USER, GROUP, STRANGER = 60001, 60002, 60003
+STRANGER = 60003
 SETTINGS = Settings("meadcast", 64, 0, {})
 
 
@@ -35,37 +35,13 @@ def lab(make_module_lab):
 
 @pytest.fixture
 def agent(lab, monkeypatch):
-    folder = Path(tempfile.mkdtemp())
-    folder.chmod(0o755)
-    monkeypatch.setenv("FANCAST_SOCKET", str(folder / "agent.sock"))
-    command = commands.command("fancastd", "local", "--user", USER, "--group", GROUP)
-    with lab.inside("s"), subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        assert "listening on" in process.stderr.readline()
+    with local_agent(lab, monkeypatch) as process:
         yield process
-        process.kill()
-    shutil.rmtree(folder)
-
-
-@contextlib.contextmanager
-def as_user(user, groups=()):
-    """This takes every capability out of force."""
-    before = os.getgroups()
-    os.setgroups(groups)
-    os.seteuid(user)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
-        os.setgroups(before)
 
 
 @pytest.mark.parametrize("protocol", ["meadcast", "xcast", "source-multicast", "auto"])
 def test_a_user_who_is_allowed_has_routers_copy(lab, agent, protocol):
-    def sender(**options):
-        with as_user(USER):
-            return fancast.Sender(**options)
-
-    with Stream(lab, protocol=protocol, make=sender) as stream:
+    with Stream(lab, protocol=protocol, make=users_sender) as stream:
         assert stream.tree() == {"r@1": {"e1": None, "e2": None}}
         assert stream.packets_for_one() == (1, 0)
         assert stream.audience[0].sources == {(str(lab.address("s")), stream.sender.port)}
@@ -102,6 +78,21 @@ def test_the_command_goes_on_by_unicast_when_the_agent_dies(lab, agent):
         assert [each.read() for each in audience] == [[b"one", b"two"]] * 2
     assert b"the local agent has gone" in errors
     assert json.loads(output)["unicast_packets"] == 2
+
+
+def test_what_dies_with_the_agent_is_counted(lab, agent, caplog):
+    with Stream(lab, make=users_sender) as stream:
+        stream.send_and_check(2)
+        stream.sender.cost(0)  # by which time the agent has recorded those two
+        agent.send_signal(signal.SIGSTOP)
+        os.waitid(os.P_PID, agent.pid, os.WSTOPPED)
+        stream.sender.send_many([b"lost"] * 3)
+        agent.kill()
+        agent.wait()
+        stream.send_and_check(1)
+        counted = stream.sender.statistics
+    assert (counted.datagrams, counted.errors) == (6, 3 * len(stream.audience))
+    assert "3 datagrams were lost with the local agent" in caplog.text
 
 
 def test_a_client_gets_no_address_or_port_that_it_does_not_hold(lab, agent, caplog):

@@ -4,7 +4,6 @@ import contextlib
 import os
 import re
 import signal
-import socket
 import subprocess
 import threading
 import time
@@ -12,29 +11,15 @@ import time
 import pytest
 
 import fancast
-from support import commands
+from fanlab.waiting import wait_until
+from support import commands, loopback
+from support.loopback import flag, member
 
 
 @pytest.fixture
 def listen():
-    with contextlib.ExitStack() as stack:
-
-        def listen(host="::1"):
-            family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            sock = stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-            sock.bind((host, 0))
-            sock.settimeout(5)
-            return sock
-
+    with loopback.listeners() as listen:
         yield listen
-
-
-def member(sock):
-    return sock.getsockname()[:2]
-
-
-def flag(sock):
-    return "[{}]:{}".format(*member(sock))
 
 
 def test_members_of_both_families_get_each_datagram_from_one_port(listen):
@@ -128,6 +113,88 @@ def test_bad_members_and_payloads_are_refused_and_change_nothing():
         with pytest.raises(TypeError, match="bytes-like"):
             sender.send("text")
         assert (sender.members, sender.statistics) == ([], fancast.Statistics())
+
+
+WRONG_TYPES = {
+    "text": (lambda s: s.send("hi"), "must be a bytes-like object, not str: encode() it first"),
+    "number": (lambda s: s.send(5), "must be a bytes-like object, not int"),
+    "many": (lambda s: s.send_many([b"", None]), "must be a bytes-like object, not NoneType"),
+    "not many": (lambda s: s.send_many(5), "payloads must be an iterable of datagrams, not int"),
+    "members": (lambda _: fancast.Sender([("::1", 1)]), "(give members to add()), not list"),
+    "source": (lambda _: fancast.Sender(source="::1"), "source must be an address and a port"),
+    "pair": (lambda s: s.add(("::1", 1), 1), "is not an address or a host name"),
+    "port": (lambda s: s.remove("::1", None), "'None' is not a port"),
+    "prefix": (lambda s: s.add_prefix(None, 1), "None is not a prefix"),
+    "timeout": (lambda s: s.wait_ready("5"), "timeout must be a number of seconds or None"),
+    "listener": (lambda s: s.subscribe(None), "listener must be a function"),
+    "size": (lambda s: s.cost("9"), "size must be from 0 to 65527, not '9'"),
+    "file": (lambda _: fancast.read_receivers(3), "a file's name must be a string or a path"),
+    "local": (lambda _: fancast.Receiver("::1", 1, local=5), "local must be an address and a port"),
+}
+
+
+@pytest.mark.parametrize("case", WRONG_TYPES)
+def test_an_argument_of_the_wrong_type_is_an_input_error_and_a_type_error(case):
+    call, message = WRONG_TYPES[case]
+    with fancast.Sender() as sender:
+        with pytest.raises(fancast.InputError, match=re.escape(message)) as raised:
+            call(sender)
+        assert isinstance(raised.value, TypeError)
+        assert sender.statistics == fancast.Statistics()
+
+
+def test_unsubscribing_twice_is_the_same_as_once():
+    events = []
+    with fancast.Sender() as sender:
+        unsubscribe = sender.subscribe(events.append)
+        sender.subscribe(events.append)
+        unsubscribe()
+        unsubscribe()
+        sender.add("::1", 9)
+        wait_until(lambda: events, "the other subscription's event")
+    assert [event.kind for event in events].count("joined") == 1
+
+
+@pytest.mark.parametrize("host", ["::1", "127.0.0.1"])
+def test_a_default_sender_lets_a_listed_member_leave_and_no_stranger_join(host):
+    with fancast.Sender() as sender, fancast.Receiver(host, sender.port) as receiver:
+        sender.add(host, receiver.port)
+        sender.send(b"first")
+        assert receiver.recv(15) == b"first"
+        receiver.leave(15)
+        assert sender.members == []
+        with pytest.raises(fancast.FancastError, match="does not let this receiver join"):
+            receiver.join(15)
+
+
+def test_closed_ports_cost_the_other_members_nothing(listen):
+    """Each closed port's ICMP error fails a later send, which may be another member's."""
+    sock, closed = listen(), [listen(host) for host in ("::1", "127.0.0.1") * 3]
+    with fancast.Sender() as sender:
+        for each in (*closed[:3], sock, *closed[3:]):
+            sender.add(*member(each))
+        for each in closed:
+            each.close()
+        for number in range(300):
+            sender.send(b"%d" % number)
+            assert sock.recv(9) == b"%d" % number
+        assert sender.statistics == fancast.Statistics(datagrams=300, unicast_packets=2100)
+
+
+def test_a_receiver_counts_what_it_read_too_slowly():
+    with fancast.Sender() as sender, fancast.Receiver("::1", sender.port) as receiver:
+        sender.add("::1", receiver.port)
+        sender.send_many([bytes(60_000)] * 300)
+        received = []
+
+        def all_are_accounted_for():
+            with contextlib.suppress(TimeoutError):
+                while True:
+                    received.append(receiver.recv(0.05))
+            return len(received) + receiver.dropped == 300
+
+        wait_until(all_are_accounted_for, "each datagram to be read or counted")
+        assert receiver.dropped
 
 
 def test_send_cuts_standard_input_into_datagrams(listen, tmp_path):
