@@ -134,6 +134,9 @@ def _explain(model: type[Section], error: Any) -> str:
         return f"the key {key!r} is required"
     if error["type"] == "value_error":
         return f"{key}: {error['ctx']['error']}" if key else str(error["ctx"]["error"])
+    if error["type"] == "too_long" and isinstance(error["input"], list):
+        most = error["ctx"]["max_length"]
+        return f"{key}: list should have at most {most} items, not {len(error['input'])}"
     if error["type"] == "model_type":
         return f"{key} must be a table, not {error['input']!r:.60}"
     return f"{key}: {error['msg'][0].lower()}{error['msg'][1:]}, not {error['input']!r:.60}"

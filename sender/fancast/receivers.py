@@ -26,15 +26,19 @@ from fancast.textfile import read_text
 log = logging.getLogger("fancast")
 
 MAX_ROWS = 2**20  # as many as a spreadsheet has
+MAX_LINES = 4 * MAX_ROWS  # with blank lines and comments
 MAX_NAMES = 100_000
 NAMES_PATIENCE = 15.0  # seconds, for all of a file's names together
 _MOST_TITLE_ROWS = 50
 _MOST_HEADER_TEXT = 2**20  # characters in rows that are examined as headers, which is slow
 
+_TITLE_HINT = ". If this is a title, put # before it, or the row address,port below it"
+
 _INVISIBLE = "\u200b\u200c\u200d\u200e\u200f\u2060"
 _SPREADSHEET_HINT = re.compile(r"\s*sep=.\s*", re.IGNORECASE)
 _PAIR = re.compile(
-    r"""[\s"',;|]*+(?:([\w.-]++):|\[([^]]++)]:|([\w.:-]++)["']?+[\s,;|]++["']?+)"""
+    r"""[\s"',;|]*+(?:([\w.-]++):|\[([^]]++)](?::|["']?+[\s,;|]++["']?+)"""
+    r"""|([\w.:-]++)["']?+[\s,;|]++["']?+)"""
     r"""(\d{1,5}+)(?:\.0)?+[\s"',;|]*+(?:#.*+)?"""
 )
 _NO_FRACTION = re.compile(r"^\s*(\d+)[.,]00?\s*$")  # as a data frame or a number format writes it
@@ -55,7 +59,9 @@ def read_receivers(
     text = read_text(path)
     for character in _INVISIBLE:
         text = text.replace(character, "")
-    if text.count("\n") >= MAX_ROWS and any(itertools.islice(sheet.rows(text), MAX_ROWS, None)):
+    if (lines := text.count("\n")) > MAX_LINES:
+        raise InputError(f"{path} has more than {MAX_LINES:,} lines: remove some, or split it")
+    if lines >= MAX_ROWS and any(itertools.islice(sheet.rows(text), MAX_ROWS, None)):
         raise InputError(f"{path} has more than {MAX_ROWS:,} rows: split it among several senders")
     return _Reader(str(path), text, source).read()
 
@@ -81,7 +87,8 @@ class _Reader:
                     continue
                 self._take(start, row)
             except InputError as error:
-                raise self._at(start, error) from None
+                may_be_title = not (self._found or self._columns or _is_listed(row[:200]))
+                raise self._at(start, f"{error}{_TITLE_HINT if may_be_title else ''}") from None
         resolved = self._resolve()
         members = [
             Endpoint(resolved[host] if isinstance(host, str) else _unpack(host), port)
@@ -147,16 +154,18 @@ class _Reader:
         columns = self._columns
         if columns and (picked := columns.pick(row)):
             host, port = picked
-            if port in self._ports and (packed := _pack(host.strip())):
+            if port in self._ports and (packed := _pack(host.strip(' ="'))):
                 return packed, self._ports[port]
             port = _NO_FRACTION.sub(r"\1", port)
             try:
                 pair = self._listed(f"{host.partition('#')[0]} {port}")
             except InputError:
                 if columns.port is not None and not self._may_be_comment:
+                    if cell := port.partition(" #")[0].strip(' ="'):
+                        parse_port(cell)  # which names a cell such as "5,004" or "#N/A" as it is
                     raise
                 return self._listed(row)
-            if picked[1].strip() in (str(pair[1]), f"{pair[1]}.0"):
+            if port.partition("#")[0].strip(' ="') == str(pair[1]):
                 self._ports[picked[1]] = pair[1]
             return pair
         return self._listed(row)  # written in another of the forms, or short of a cell
@@ -167,7 +176,7 @@ class _Reader:
         elif len(fields := sheet.fields(text)) == 1:
             host, port = split_host_port(fields[0])
         elif len(fields) == 2:
-            host, port = fields[0], fields[1].removesuffix(".0")
+            host, port = _unbracketed(fields[0]), fields[1].removesuffix(".0")
         else:
             found = " ".join(fields)[:80]
             raise InputError(f"expected an address and a port, found {found!r}")
@@ -257,6 +266,10 @@ def _is_listed(row: str) -> bool:
     return sheet.has_ip_address(first) or bool(
         re.fullmatch(r"[\w-]+(\.[a-zA-Z][\w-]*){2,}(:.*)?", first)
     )
+
+
+def _unbracketed(host: str) -> str:
+    return host[1:-1] if host.startswith("[") and host.endswith("]") else host
 
 
 def _pack(host: str) -> bytes | None:

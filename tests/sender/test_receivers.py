@@ -112,6 +112,8 @@ def test_a_bad_first_line_is_not_taken_for_a_header(read, line):
     [
         ("Hall,,5004", "line 4: '5004' has no port"),
         ("Port Louis,pending,", "line 4: 'pending' has no port"),
+        ('Hall,198.18.0.2,"5,004"', "line 4: '5,004' is not a port"),
+        ("Hall,198.18.0.2,#N/A", "line 4: '#N/A' is not a port"),
         ("Hall,198.18.0.2,", "line 4: '198.18.0.2' has no port"),
         ('"a\nb",198.18.0.2,1\nHall,198.18.0,1', "line 6: '198.18.0' is not an address"),
         ('"Hall,198.18.0.2,1\nDesk,198.18.0.3,1\n",198.18.0.4,1', "line 4: a quote opens here"),
@@ -136,6 +138,11 @@ def test_whatever_the_other_cells_hold_no_row_is_lost(read, notes, delimiter, qu
     writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)
     writer.writerows([row[i] for i in order] for row in [("note", "address", "port"), *rows])
     assert read(text.getvalue()) == [(ip_address(address), port) for _, address, port in rows]
+
+
+def test_a_title_with_no_header_below_it_is_refused_with_the_way_out(read):
+    with pytest.raises(InputError, match=r"line 1: .* If this is a title, put # before it"):
+        read(f"Monthly report\n{CLEAN}")
 
 
 def test_columns_that_cannot_be_told_apart_are_refused(read):
