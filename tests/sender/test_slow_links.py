@@ -84,13 +84,13 @@ def test_a_queue_that_is_shorter_than_the_buffer_loses_nothing(make_lab, version
     assert counted.errors == 0
 
 
-def test_a_dead_member_on_the_senders_link_costs_the_others_nothing(lab):
-    dead = fancast.Endpoint(lab.ip("s", 4) + 100, 5004)
+def test_dead_members_on_the_senders_link_cost_the_others_nothing(lab):
+    dead = [fancast.Endpoint(lab.ip("s", 4) + offset, 5004) for offset in (100, 101, 102)]
     datagrams = [numbered(number, 1400) for number in range(400)]
     with listening(lab, 2, 4) as (audience, members):
-        by_sender([dead, *members], datagrams)
+        by_sender([*dead, *members], datagrams)
         check(audience, datagrams)
-    netns.ip(lab.namespace("s"), [f"neighbour flush to {dead.address} nud all"])
+    netns.ip(lab.namespace("s"), ["neighbour flush dev to-r nud all"])
 
 
 def test_a_queue_that_takes_nothing_is_reported_as_errors(make_lab, caplog):
