@@ -72,7 +72,9 @@ CASES = [
     receivers("quotes", lambda: filled('"\n', size=2**21 - 2), "no receiver"),
     receivers("wide rows", lambda: filled("::1,1" + "," * 100_000 + "\n"), "read 1"),
     receivers("wide sheet", lambda: filled(f'::1,1,""{",a" * 30_000}\n', "ip,port\n"), "read 1"),
-    receivers("open quotes", lambda: "ip,port\n" + each('::1:{}:{}:{},1,"a\n', 500_000), "line 2"),
+    receivers(
+        "open quotes", lambda: "ip,port\n" + each('::1:{}:{}:{},1,"a\n', 500_000), "read 500000"
+    ),
     agent("a deep key", lambda: filled("a.", size=200_000) + "a = 1", "too deeply", slow=False),
     agent("deep lists", lambda: "a = " + "[" * 200_000, "too deeply"),
     agent("a long number", lambda: filled("1", "a = ", MAX_TOML_CHARACTERS), "too long"),
