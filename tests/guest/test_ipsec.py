@@ -78,7 +78,7 @@ def test_a_list_that_came_through_a_tunnel_is_copied_at_its_end(make_net):
     net = make_net("xdp", **WATCHED | {"plain": ["r0", "spy"]})
     lab = net.lab
     with esp(lab, "src {s} dst {r1}", *(f"src {{s}} dst {{{node}}}" for node in BEHIND_R1)):
-        policy.wait_until_read(lab, "r1", ipsec_policies=3)
+        policy.wait_until_read(lab, "r1", ipsec_policies=4)
         (stream,) = net.open(members=BEHIND_R1)
         net.settle()
         routers.ip(lab, "r1", "neighbour flush all nud all")
@@ -88,6 +88,6 @@ def test_a_list_that_came_through_a_tunnel_is_copied_at_its_end(make_net):
 
         # The kernel must see e1's copies, but would take them for having come in clear.
         with policy.rule(lab, "r1", 6, fill("to {e1} ipproto udp dport 53 prohibit", lab, 6)):
-            policy.wait_until_read(lab, "r1", ipsec_policies=3, routing_rules=1)
+            policy.wait_until_read(lab, "r1", ipsec_policies=4, routing_rules=1)
             assert reached(stream, BEHIND_R1) == BEHIND_R1
             wait_until(lambda: net.counts("copies")["policy_denied"], "the refusal")
