@@ -16,6 +16,7 @@ NAMED = {
     "Entries in a MEADcast list": "fancast.wire.meadcast:MAX_ENTRIES",
     "MEADcast's requests each second": "fancast.meadcast.discovery:REQUESTS_PER_SECOND",
     "Routers named off the path": "fancast.meadcast.options:MAX_NAMED_ROUTERS",
+    "Rows in a receivers file": "fancast.receivers:MAX_ROWS",
     "Senders of one user": "fancastd.local:MAX_SENDERS_PER_USER",
     "Members of one sender": "fancastd.local:MAX_MEMBERS",
     "Prefixes in one list": "fancastd.schema:MAX_PREFIXES",
@@ -58,6 +59,7 @@ def test_the_table_has_the_limits_that_the_code_has():
         "Senders whose rates are tracked": image.constant("MAX_SENDERS"),
         "Cached next hops on each CPU": 2 ** image.constant("NEXT_HOP_BITS"),
         "Ports that XDP sends on": image.constant("XDP_SLOTS"),
+        "Pairs of source and group whose TTL is kept": image.constant("MAX_FEEDERS"),
         "Shapes of XDP broadcast": image.constant("MAX_SHAPES"),
         "Groups and filtered sources of all ports": image.constant("MAX_CHANNELS"),
     }
