@@ -11,7 +11,7 @@
 #pragma once
 
 #include "admit.h"
-#include "count.h"
+#include "batch.h"
 #include "order.h"
 #include "rewrite.h"
 #include "stash.h"
@@ -20,7 +20,8 @@ enum {
 	MAX_SHAPES = 1024,
 	NO_COPY = 255,
 	NAPI_BATCH = 64,
-	XDP_GROWTH = 160, /* what every driver's headroom has to spare */
+	XDP_GROWTH = 160, /* the longest header that a copy gains on XDP */
+	DRIVER_HEADER = 16, /* what the sending driver may put before a frame, as virtio-net does */
 	WORTH_SLIDING = 4096, /* the bytes that a packet's copies are spared */
 };
 
@@ -145,6 +146,25 @@ static __always_inline bool xdp_broadcast(struct trip *trip, void *devices)
 	return true;
 }
 
+/* Can the frame take the length of each of its copies? A copy inherits the frame's headroom, which
+ * is the driver's choice: most leave about 200 bytes, and gve leaves 2. With so few, the kernel
+ * refuses even to shorten a frame. Only an attempt tells, so this makes one and undoes it.
+ */
+static __always_inline bool xdp_has_headroom(struct trip *trip)
+{
+	const struct plan *plan = trip->plan;
+	s32 gain = xdp_broadcast_len(plan) - trip->pkt->ip.end;
+	s32 growth = plan->longest_head + (plan->kinds >> KIND_TUNNEL & 1) * sizeof(struct ip6);
+	struct xdp_md *xdp = trip->hook.ctx;
+
+	if (gain > 0)
+		growth += gain;
+	if (!growth)
+		return !gain || !bpf_xdp_adjust_head(xdp, 0);
+	growth += DRIVER_HEADER;
+	return !bpf_xdp_adjust_head(xdp, -growth) && !bpf_xdp_adjust_head(xdp, growth);
+}
+
 /* The device map for the plan, or the reason why only TC would be exact. */
 static __always_inline enum handover xdp_choose(struct trip *trip, void **devices)
 {
@@ -161,6 +181,8 @@ static __always_inline enum handover xdp_choose(struct trip *trip, void **device
 	if (xdp_broadcast_len(plan) - ETH_HLEN > plan->narrowest ||
 	    !(plan->arranged || call_subprogram(xdp_arrange, trip->hook.ctx)))
 		return HANDOVER_PORT;
+	if (!xdp_has_headroom(trip))
+		return HANDOVER_HEADROOM;
 
 	*devices = shapes.lookup(&plan->shape);
 	if (!*devices) {
@@ -198,6 +220,21 @@ static __always_inline void xdp_choose_plan(struct rota *rota)
 		rota->index = (rota->index + 1) % XDP_PLANS;
 }
 
+static __always_inline void xdp_hand_over(struct trip *trip, enum handover reason)
+{
+	backlog_join(trip->pkt->now);
+	count_handover(trip, reason);
+}
+
+/* A frame that is larger than a page comes in several buffers. A broadcast copies only the first. */
+static __always_inline bool xdp_is_multi_buffer(struct trip *trip)
+{
+	struct frame frame = xdp_frame(trip->hook.ctx);
+
+	return frame.end - frame.data < trip->pkt->frame_len;
+}
+
+/* False if the packet is to pass on to TC. */
 static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enum protocol protocol)
 {
 	struct rota *rota = current_rota();
@@ -207,6 +244,10 @@ static __always_inline bool xdp_begin(struct trip *trip, struct xdp_md *xdp, enu
 	xdp_choose_plan(rota);
 	if (!trip_begin(trip, (struct hook){ xdp, BACKEND_XDP }, protocol, rota->index))
 		return false;
+	if (xdp_is_multi_buffer(trip)) {
+		xdp_hand_over(trip, HANDOVER_MULTI_BUFFER);
+		return false;
+	}
 	xdp_count_unsent(trip->plan);
 	plan_begin(trip->plan, trip->pkt, trip->settings, protocol);
 	return true;
@@ -222,8 +263,7 @@ static __always_inline int xdp_finish(struct trip *trip, enum outcome outcome)
 		enum handover reason = xdp_choose(trip, &devices);
 
 		if (reason) {
-			backlog_join(trip->pkt->now);
-			count_handover(trip, reason);
+			xdp_hand_over(trip, reason);
 			return XDP_PASS;
 		}
 		if (!admit_copies(trip))
@@ -278,7 +318,6 @@ static __always_inline struct copy *egress_copy(struct plan *plan, u32 ifindex)
 int egress_rewrite(struct xdp_md *xdp)
 {
 	struct plan *plan = egress_plan(xdp_frame(xdp));
-	struct counters *counters;
 	struct copy *copy;
 	u32 len;
 
@@ -290,8 +329,6 @@ int egress_rewrite(struct xdp_md *xdp)
 		return XDP_DROP;
 
 	plan->unsent--;
-	counters = counters_of(plan->protocol, BACKEND_XDP);
-	if (counters)
-		count_copies(counters, copy->fate, 1, len);
+	batch_note(plan->protocol, copy->fate, len);
 	return XDP_PASS;
 }

@@ -5,6 +5,7 @@
  * Each protocol is a program of its own, with its own verifier budget, that
  * runs parse, admit, plan, emit and count.
  */
+#include "bare.h"
 #include "ccsm.c"
 #include "control.c"
 #include "edge.c"
@@ -112,22 +113,20 @@ int tc_is_ours_without_ethernet(struct __sk_buff *skb)
 {
 	struct packet *pkt = current_packet();
 
-	return pkt &&
-	       classify((struct hook){ skb, BACKEND_TC }, pkt, skb->protocol, 0) != PROTOCOLS;
+	return pkt && classify((struct hook){ skb, BACKEND_TC }, pkt, skb->protocol,
+			       bare_ip_offset(skb)) != PROTOCOLS;
 }
 
-/* For TUN and WireGuard. A packet of ours gets an Ethernet header of zeroes, which the
- * kernel takes off again wherever it is not wanted.
- */
+/* For a device with no Ethernet header: see bare.h. */
 int fancast_tc_bare(struct __sk_buff *skb)
 {
-	struct packet *pkt = tc_arrive(skb);
-	__be16 ethertype = skb->protocol;
+	struct packet *pkt;
 
-	if (!pkt || !call_subprogram(tc_is_ours_without_ethernet, skb) ||
-	    bpf_skb_change_head(skb, ETH_HLEN, 0) ||
-	    bpf_skb_store_bytes(skb, offsetof(struct ethhdr, h_proto), &ethertype,
-				sizeof(ethertype), 0))
+	/* On ip6gre the kernel reads a returning copy's header, and takes it for another host's. */
+	if (skb->tc_index == RETURNING_COPY)
+		bpf_skb_change_type(skb, PACKET_HOST);
+	pkt = tc_arrive(skb);
+	if (!pkt || !call_subprogram(tc_is_ours_without_ethernet, skb) || !bare_add_header(skb))
 		return TC_ACT_UNSPEC;
 	return tc_dispatch(skb, pkt);
 }
@@ -175,7 +174,10 @@ int fancast_xdp(struct xdp_md *xdp)
 	if (protocol == PROTOCOLS || !parse_macs(hook, pkt))
 		return XDP_PASS;
 	port = ports.lookup(&pkt->ifindex);
-	if (!port || mac_difference(port->mac, &pkt->macs))
+	/* A driver may run this program on a lower device too, as Hyper-V's does on its virtual
+	 * function. Such a frame passes, and reaches TC as one from the named port.
+	 */
+	if (!port || !port->is_named || mac_difference(port->mac, &pkt->macs))
 		return XDP_PASS;
 
 	pkt->frame_len = bpf_xdp_get_buff_len(xdp);

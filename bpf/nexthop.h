@@ -174,6 +174,15 @@ static __always_inline void next_hop_relay(struct trip *trip, struct next_hop *h
 		hop->expires = relay->expires;
 }
 
+/* For a tunnel, the lookup gives the IP addresses of its ends in place of Ethernet addresses. */
+static __always_inline void zero_macs_if_bare(struct next_hop *hop)
+{
+	const struct port *port = ports.lookup(&hop->ifindex);
+
+	if (port && port->is_bare)
+		hop->macs = (struct mac_pair){};
+}
+
 /* The argument is the cache line, with its addresses filled in. */
 static __always_inline int fill_hop(struct hook hook)
 {
@@ -194,8 +203,10 @@ static __always_inline int fill_hop(struct hook hook)
 	kinds = allow_destinations.lookup(&prefix);
 	hop->allowed_kinds = kinds ? *kinds : 0;
 	hop->reach = next_hop_find(&trip, hop);
-	if (hop->reach == REACH_DIRECT)
+	if (hop->reach == REACH_DIRECT) {
+		zero_macs_if_bare(hop);
 		next_hop_relay(&trip, hop);
+	}
 	return 0;
 }
 

@@ -42,6 +42,7 @@ struct port {
 	u16 mac[3];
 	u8 xdp_slot;
 	bool is_bare; /* it carries IP with no Ethernet header, and its address counts as zeroes */
+	bool is_named; /* the configuration names it, so packets may be taken from it */
 };
 
 struct prefix {

@@ -13,6 +13,7 @@ from fancast.errors import FancastError
 from fancastd import privileges
 from fancastd.config import Config
 from fancastd.devices import LOOP_IN, LOOP_OUT, is_loop
+from fancastd.drivers import datapath_obstacle
 from fancastd.edge.edge import Edge
 from fancastd.kernel import compiler, machine
 from fancastd.kernel.netlink import Link, Netlink, XdpFeature
@@ -133,6 +134,8 @@ def _port(
     yield from (Finding(link.name, "fault", text) for text in sysctl_faults(config, link.name))
     if config.datapath == "tc":
         yield Finding(link.name, "ok", "TC serves it")
+    elif config.datapath == "auto":
+        yield Finding(link.name, "ok", f"TC serves it; {datapath_obstacle(config)}")
     elif reason := xdp_obstacle(link, links) or _lack(link, features):
         yield Finding(link.name, "note", reason)
     else:

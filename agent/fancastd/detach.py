@@ -13,7 +13,7 @@ def detach(state: State) -> list[str]:
     """Returns the interfaces that had a program of ours. Works with the state lost or damaged."""
     detached = []
     with state.locked(), contextlib.closing(Netlink()) as netlink:
-        hooks = (Xdp(netlink), tc_hook(netlink))
+        hooks = (Xdp(netlink), tc_hook(netlink), tc_hook(netlink, egress=True))
         devices = Devices(netlink, state.directory)
         links = netlink.links()
         for link in (link for link in links if not is_loop(link)):

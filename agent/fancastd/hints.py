@@ -56,6 +56,7 @@ _COPIES = {
     "raise limits.reflections_per_second",
     "reply_limited": "replies to senders are over their limit: raise limits.replies_per_second",
     "send_failed": "a device refused copies: its link or its queue is full, so pace the sender",
+    "driver_refused": 'a burst overflowed a driver\'s XDP ring: set datapath = "tc"',
 }
 _MESSAGES = {
     "stale": "a message's time was wrong: the routers' clocks must agree within 30 s",

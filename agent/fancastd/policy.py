@@ -28,7 +28,7 @@ _AFTER_LOOP = {
 
 def programs(config: Config) -> list[str]:
     """Those that a configuration runs."""
-    hooks = ("tc",) if config.datapath == "tc" else ("tc", "xdp")
+    hooks = ("tc", "xdp") if config.datapath == "xdp" else ("tc",)
     found = [f"fancast_{hook}" for hook in (*hooks, "tc_bare")]
     found += [f"{hook}_{name.replace('-', '_')}" for name in config.protocols for hook in hooks]
     found += ["egress_rewrite"] * ("xdp" in hooks) + ["fancast_tc_loop"] * config.needs_loop

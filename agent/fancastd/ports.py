@@ -5,17 +5,19 @@ import ctypes
 import sys
 from dataclasses import dataclass, field
 
+from fancast.errors import FancastError
 from fancastd.config import Config
+from fancastd.drivers import Drivers, datapath_obstacle
 from fancastd.kernel.hooks import HookError, Xdp, tc_hook
-from fancastd.kernel.netlink import Link, Netlink, XdpFeature
+from fancastd.kernel.netlink import Link, Netlink
 from fancastd.kernel.objects import Objects
 from fancastd.policy import Policy
 from fancastd.shapes import Shapes
 from fancastd.sysctls import sysctl_faults
 
-# XDP frames bypass the qdisc, which matters only where an operator chose one.
-_DEFAULT_QDISCS = ("noop", "noqueue", "mq", "pfifo_fast", "fq_codel", "fq")
 _SWITCHES = ("bridge", "bond", "team", "openvswitch")
+_KEEP_ETHERNET_HEADER = ("ip6gre", "ppp")  # see fancast_tc_strip() in bpf/bare.h
+_SENT_BATCH = "xdp_devmap_xmit"  # the tracepoint of bpf/batch.h
 
 
 @dataclass
@@ -37,9 +39,12 @@ class Ports:
         self._table = objects.maps["ports"]
         held = objects.programs.values()
         self._tc, self._xdp = tc_hook(netlink, held), Xdp(netlink, held)
+        self._tc_egress = tc_hook(netlink, held, egress=True)
         self._no_slot = objects.image.constant("NO_XDP_SLOT")
         self._clean: set[int] = set()  # links known to have no program of ours
         self._named: set[int] = set()
+        self._config: Config | None = None
+        self._refusals: dict[int, tuple[object, str]] = {}  # how each link stood, and the reason
 
         # An earlier agent's device maps are still in use, so its slots must stay as they are.
         slots = ((self._table.get(key).xdp_slot, key) for key in self._table)
@@ -49,28 +54,47 @@ class Ports:
 
     def reconcile(self, config: Config, links: list[Link]) -> list[PortStatus]:
         named = [link for link in links if config.names(link.name) and not link.loopback]
-        self._named = {link.index for link in named}
+        self._named = {link.index for link in named if not obstacle(link, links)}
+        if config is not self._config:  # a reload is the operator's way to ask for another try
+            self._config, self._refusals = config, {}
+        self._refusals = {i: refusal for i, refusal in self._refusals.items() if i in self._named}
         self._write(links)  # before any program is attached that would need it
-        statuses = {link.index: self._attach(config, link, links) for link in named}
+        uncounted = self._count_batches() if config.datapath == "xdp" else None
+        drivers = Drivers(self._netlink) if config.datapath == "xdp" else None
+        statuses = {link.index: self._attach(config, link, links, drivers) for link in named}
         for link in links:
             if link.index not in statuses and link.index not in self._clean:
                 self._detach(link)
         self._clean = {link.index for link in links} - statuses.keys()
 
-        features = self._netlink.xdp_features()
-        for link in named:
-            if statuses[link.index].ingress != "off":
-                _choose_egress(statuses[link.index], config, link, features)
+        if drivers:
+            drivers.read_features()  # attaching has changed them
+            for link in named:
+                _choose_egress(statuses[link.index], link, drivers, uncounted)
         self._assign_slots(statuses, links)
+        if not drivers:
+            self._objects.untrace(_SENT_BATCH)
 
         absent = config.absent(link.name for link in named)
         waiting = "no such interface; it will be served when it appears"
         return [*statuses.values(), *(PortStatus(name, notes=[waiting]) for name in absent)]
 
-    def _attach(self, config: Config, link: Link, links: list[Link]) -> PortStatus:
+    def _count_batches(self) -> str | None:
+        """XDP's copies are counted at a tracepoint. Returns why they cannot be, if so."""
+        try:
+            self._objects.trace(_SENT_BATCH, "trace_batch")
+        except (OSError, FancastError):
+            return f"XDP's copies cannot be counted without the tracepoint {_SENT_BATCH}"
+        return None
+
+    def _attach(
+        self, config: Config, link: Link, links: list[Link], drivers: Drivers | None
+    ) -> PortStatus:
         status = PortStatus(link.name)
         try:
             _refuse(obstacle(link, links))
+            if link.bare_type in _KEEP_ETHERNET_HEADER:
+                self._tc_egress.attach(link, self._objects.programs["fancast_tc_strip"])
             program = self._objects.programs["fancast_tc_bare" if link.bare else "fancast_tc"]
             self._tc.attach(link, program)
         except HookError as error:
@@ -84,8 +108,9 @@ class Ports:
         if not self._tc.is_first(link):
             status.notes.append("another TC program runs first: it must return TC_ACT_UNSPEC")
         try:
-            _refuse('datapath is "tc"' if config.datapath == "tc" else xdp_obstacle(link, links))
-            self._xdp.attach(link, self._objects.programs["fancast_xdp"])
+            _refuse(datapath_obstacle(config) or xdp_obstacle(link, links))
+            _refuse(drivers.ingress_obstacle(link) if drivers else None)
+            self._attach_xdp(link)
             status.ingress = "xdp"
         except HookError as error:
             status.notes.append(str(error))
@@ -93,8 +118,24 @@ class Ports:
                 self._xdp.detach(link)
         return status
 
+    def _attach_xdp(self, link: Link) -> None:
+        """Each attempt may restart the device, so a refusal stands until the link changes.
+
+        The carrier is no part of that, since the attempt itself may have dropped it.
+        """
+        state = (link.mtu, link.up, link.master, link.xdp_program)
+        refused_state, reason = self._refusals.get(link.index, (None, None))
+        _refuse(reason if refused_state == state else None)
+        self._refusals.pop(link.index, None)
+        try:
+            self._xdp.attach(link, self._objects.programs["fancast_xdp"])
+        except HookError as error:
+            self._refusals[link.index] = (state, str(error))
+            raise
+
     def _detach(self, link: Link) -> None:
-        for hook in (self._xdp, self._tc):
+        strips = (self._tc_egress,) if link.bare_type in _KEEP_ETHERNET_HEADER else ()
+        for hook in (self._xdp, self._tc, *strips):
             with contextlib.suppress(HookError):  # the link has just gone
                 hook.detach(link)
 
@@ -122,9 +163,10 @@ class Ports:
         first = sorted(links, key=lambda link: link.index not in slots)
         entries = {}
         for link in first[: self._table.spec.max_entries // 2]:
-            if mac := link.port_mac if link.index in self._named else link.mac:
+            is_named = link.index in self._named
+            if mac := link.port_mac if is_named else link.mac:
                 slot = slots.get(link.index, self._no_slot)
-                port = self._table.value_type(xdp_slot=slot, is_bare=link.bare)
+                port = self._table.value_type(xdp_slot=slot, is_bare=link.bare, is_named=is_named)
                 ctypes.memmove(port.mac, mac, len(mac))
                 entries[link.index.to_bytes(4, sys.byteorder)] = port
         if self._table.replace(entries):
@@ -148,10 +190,16 @@ def obstacle(link: Link, links: list[Link]) -> str | None:
         what = "a VRF" if vrf is link else f"in the VRF {vrf.name}"
         return f"{what}, and only interfaces outside any VRF are served: leave it out of the file"
     if link.port_mac is None:
-        return "not Ethernet, TUN or WireGuard: copies can leave by it, but none is taken from it"
-    for master in links:
-        if master.index == link.master and master.kind in _SWITCHES:
-            return f"a member of {master.name}: name that interface instead"
+        what = (
+            "a tunnel with no fixed remote end"
+            if link.multipoint
+            else "neither Ethernet nor bare IP"
+        )
+        return f"{what}: copies can leave by it, but none is taken from it"
+    master = next((other for other in links if other.index == link.master), None)
+    # A cloud's virtual function hands its frames to a NIC with the same Ethernet address.
+    if master and (master.kind in _SWITCHES or (master.kind is None and master.mac == link.mac)):
+        return f"a member of {master.name}: name that interface instead"
     return None
 
 
@@ -173,17 +221,10 @@ def _refuse(reason: str | None) -> None:
         raise HookError(reason)
 
 
-def _choose_egress(
-    status: PortStatus, config: Config, link: Link, features: dict[int, XdpFeature] | None
-) -> None:
-    if config.datapath == "tc" or _needs_tc(link) or (features is None and status.ingress != "xdp"):
+def _choose_egress(status: PortStatus, link: Link, drivers: Drivers, uncounted: str | None) -> None:
+    if status.ingress == "off" or _needs_tc(link):
         return
-    if link.qdisc not in _DEFAULT_QDISCS:
-        status.notes.append(f"XDP would bypass its {link.qdisc} qdisc")
-    elif features is None and config.datapath != "xdp":
-        status.notes.append('this kernel cannot say if it takes XDP frames: set datapath = "xdp"')
-    elif features is not None and not features.get(link.index, 0) & XdpFeature.TRANSMIT:
-        fix = ": switch GRO on at its peer" if link.kind == "veth" else ""
-        status.notes.append(f"it does not take XDP frames{fix}")
+    if reason := uncounted or drivers.egress_obstacle(link, is_attached=status.ingress == "xdp"):
+        status.notes.append(reason)
     else:
         status.egress = "xdp"

@@ -12,6 +12,7 @@ from fancast.endpoint import Address, Endpoint
 from fancast.errors import FancastError
 from fancast.wire import ip
 from fancastd.devices import LOOP_IN
+from fancastd.kernel import syscall
 from fancastd.view import Interface
 
 _SOL_PACKET, _ADD_MEMBERSHIP, _DROP_MEMBERSHIP = 263, 1, 2
@@ -38,8 +39,8 @@ class LinkSocket:
     def send(self, interface: Interface, packet: ip.Packet, mac: bytes | None = None) -> None:
         """To an Ethernet address, or else to its group's."""
         to = packet.destination
-        address = (interface.name, ip.ETHERTYPE[to.version], 0, 0, mac or ip.group_mac(to))
-        self._socket.sendto(packet.pack(), address)
+        link = (interface.index, ip.ETHERTYPE[to.version], mac or ip.group_mac(to))
+        syscall.send_on_link(self._socket.fileno(), packet.pack(), *link)
 
     def open_filters(self, interfaces: Iterable[Interface], groups: Iterable[Address]) -> None:
         """Has the devices pass these groups' frames, with no join at the IP layer."""

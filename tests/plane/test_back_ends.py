@@ -85,15 +85,6 @@ def test_copies_that_the_kernel_skips_on_xdp_are_counted(make_bed):
     assert bed.counters()["copies", "xdp", "send_failed"] > 0
 
 
-def test_a_driver_that_refuses_xdp_is_served_by_tc(make_lab):
-    lab = make_lab(
-        routers=["r"], hosts=["s"], links=[["s", "r"]], mtus=[{"link": ["s", "r"], "mtu": 9000}]
-    )
-    status = routers.interface_status(lab, "r", "to-s")
-    assert status["ingress"] == "tc"
-    assert status["notes"][0].startswith("the driver refused XDP: ")
-
-
 def test_a_shaped_port_is_served_by_tc(make_bed):
     bed = make_bed("xdp")
     with bed.lab.inside("r"):

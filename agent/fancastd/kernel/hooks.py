@@ -16,7 +16,7 @@ from fancastd.kernel.syscall import Cmd
 
 OUR_PREFIX = "fancast_"
 
-_TCX_INGRESS = 46
+_TCX_INGRESS, _TCX_EGRESS = 46, 47
 _REPLACE = 1 << 2
 _BEFORE = 1 << 3
 
@@ -24,8 +24,7 @@ _XDP_IF_NONE = 1 << 0
 _XDP_NATIVE = 1 << 2
 _XDP_REPLACE = 1 << 4
 
-_CLSACT_INGRESS = "ffff:fff2"
-_FILTER = {"handle": 0xFCA5, "parent": _CLSACT_INGRESS, "prio": 1}
+_CLSACT, _CLSACT_INGRESS, _CLSACT_EGRESS = 0xFFFFFFF1, 0xFFFFFFF2, 0xFFFFFFF3
 
 
 class HookError(Exception):
@@ -61,20 +60,21 @@ def _refused_as(prefix: str) -> Iterator[None]:
 class Tcx:
     """Linux 6.6 and later. We go first, and pass on what is not ours."""
 
-    def __init__(self, held: Collection[int]) -> None:
+    def __init__(self, held: Collection[int], *, egress: bool = False) -> None:
         self._held = held
+        self._side = _TCX_EGRESS if egress else _TCX_INGRESS
 
     def is_first(self, link: Link) -> bool:
         """One that was put before ours on purpose, such as a firewall, is left there."""
         with contextlib.suppress(OSError):  # the link has just gone
-            for program_id in syscall.attached_programs(link.index, _TCX_INGRESS)[:1]:
+            for program_id in syscall.attached_programs(link.index, self._side)[:1]:
                 with _if_ours(program_id, self._held) as ours:
                     return ours is not None
         return True
 
     def attach(self, link: Link, program: int) -> None:
         with _refused_as("the kernel refused a TC program"):
-            attached = syscall.attached_programs(link.index, _TCX_INGRESS)
+            attached = syscall.attached_programs(link.index, self._side)
             if syscall.program_info(program).id in attached:
                 return
             for program_id in attached:
@@ -87,23 +87,24 @@ class Tcx:
     def detach(self, link: Link) -> bool:
         found = False
         with _refused_as("cannot remove the TC program"):
-            for program_id in syscall.attached_programs(link.index, _TCX_INGRESS):
+            for program_id in syscall.attached_programs(link.index, self._side):
                 with _if_ours(program_id, self._held) as ours:
                     if ours is not None:
                         self._call(Cmd.PROG_DETACH, link, ours)
                         found = True
         return found
 
-    @staticmethod
-    def _call(command: Cmd, link: Link, program: int, flags: int = 0, old: int = 0) -> None:
-        syscall.call(command, "5I", link.index, program, _TCX_INGRESS, flags, old)
+    def _call(self, command: Cmd, link: Link, program: int, flags: int = 0, old: int = 0) -> None:
+        syscall.call(command, "5I", link.index, program, self._side, flags, old)
 
 
 class Clsact:
     """Older kernels: a filter on the clsact qdisc. Others may share that, so it is left."""
 
-    def __init__(self, netlink: Netlink) -> None:
+    def __init__(self, netlink: Netlink, *, egress: bool = False) -> None:
         self._route = netlink.route
+        self._side = _CLSACT_EGRESS if egress else _CLSACT_INGRESS
+        self._filter = {"handle": 0xFCA5, "parent": self._side, "prio": 1}
 
     def attach(self, link: Link, program: int) -> None:
         info = syscall.program_info(program)
@@ -111,16 +112,16 @@ class Clsact:
         with _refused_as("the kernel refused a TC filter"):
             if label in self._our_filters(link):
                 return
-            if not any(q["parent"] == 0xFFFFFFF1 for q in self._route.get_qdiscs(link.index)):
+            if not any(q["parent"] == _CLSACT for q in self._route.get_qdiscs(link.index)):
                 self._route.tc("add", "clsact", link.index)
             options = {"fd": program, "name": label, "direct_action": True}
-            self._route.tc("replace-filter", "bpf", link.index, **_FILTER, **options)
+            self._route.tc("replace-filter", "bpf", link.index, **self._filter, **options)
 
     def detach(self, link: Link) -> bool:
         with _refused_as("cannot remove the TC filter"):
             if not self._our_filters(link):
                 return False
-            self._route.tc("del-filter", "bpf", link.index, **_FILTER)
+            self._route.tc("del-filter", "bpf", link.index, **self._filter)
         return True
 
     def is_first(self, link: Link) -> bool:
@@ -133,20 +134,32 @@ class Clsact:
 
     def _filters(self, link: Link) -> list[str]:
         """The BPF ones, in the order in which they run."""
-        filters = self._route.get_filters(link.index, parent=0xFFFFFFF2)
+        filters = self._route.get_filters(link.index, parent=self._side)
         found = (f for f in filters if f.get("TCA_KIND") == "bpf" and f.get("TCA_OPTIONS"))
         return [f.get(("TCA_OPTIONS", "TCA_BPF_NAME")) or "" for f in found]
 
 
-def tc_hook(netlink: Netlink, held: Collection[int] = ()) -> Tcx | Clsact:
+def tc_hook(netlink: Netlink, held: Collection[int] = (), *, egress: bool = False) -> Tcx | Clsact:
     """`held` is a live view of the descriptors of this process's programs."""
     try:
         syscall.attached_programs(1, _TCX_INGRESS)  # loopback is always there
     except OSError as error:
         if error.errno != errno.EINVAL:
             raise
-        return Clsact(netlink)
-    return Tcx(held)
+        return Clsact(netlink, egress=egress)
+    return Tcx(held, egress=egress)
+
+
+def has_egress_filters(netlink: Netlink, link: Link, *, has_clsact: bool) -> bool:
+    """Whether any TC filter or program examines what leaves by the link."""
+    with contextlib.suppress(OSError):  # the kernel has no tcx, or the link has just gone
+        if syscall.attached_programs(link.index, _TCX_EGRESS):
+            return True
+    with contextlib.suppress(NetlinkError):
+        return has_clsact and bool(
+            list(netlink.route.get_filters(link.index, parent=_CLSACT_EGRESS))
+        )
+    return False
 
 
 class Xdp:

@@ -1,11 +1,12 @@
-"""The router's links, addresses and neighbours, through pyroute2."""
+"""The router's links, addresses, qdiscs and neighbours, through pyroute2."""
 
 import contextlib
 import enum
 import socket
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+from ipaddress import IPv4Interface, IPv6Interface, ip_address, ip_interface
 from typing import Any, NamedTuple
 
 from pyroute2 import IPRoute, NetlinkDumpInterrupted, NetlinkError
@@ -16,7 +17,20 @@ from fancast.endpoint import Address
 
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _DUMP_ATTEMPTS = 20
-_ARPHRD_ETHER, _ARPHRD_NONE = 1, 0xFFFE
+_ARPHRD_ETHER = 1
+# The link types (ARPHRD_*) that carry IP with no header before it.
+_BARE_TYPES = {
+    512: "ppp",
+    519: "rawip",
+    768: "ipip",  # and vti
+    769: "ip6tnl",  # and vti6
+    776: "sit",
+    778: "gre",
+    823: "ip6gre",
+    0xFFFE: "none",  # TUN, WireGuard and xfrm
+    0xFFFF: "void",
+}
+_TUNNEL_KINDS = ("ipip", "ip6tnl", "sit", "gre", "ip6gre")
 _IFF_UP = 1
 _IFF_LOOPBACK = 8
 _IFF_ALLMULTI = 0x200
@@ -26,11 +40,13 @@ _NTF_USE = 1
 _NTF_EXT_LEARNED = 0x10
 _NUD_STALE = 4
 _NETDEV_CMD_DEV_GET = 1
+_TCA_FQ_FLOW_MAX_RATE, _UNLIMITED = 7, 0xFFFFFFFF
 
 
 class XdpFeature(enum.IntFlag):
     REDIRECT = 2
     TRANSMIT = 4  # it sends the frames that another device redirects to it
+    MULTI_BUFFER = 32  # it gives XDP the frames that are larger than a page
 
 
 @dataclass(frozen=True)
@@ -46,10 +62,15 @@ class Link:
     mtu: int
     master: int | None
     parent: int | None
-    qdisc: str
     xdp_program: int  # an id, or 0
-    bare: bool = False  # it carries IP with no header before it, as TUN and WireGuard do
     carrier_changes: int = 0
+    bare_type: str | None = None  # its link type, if it is bare
+    multipoint: bool = False  # it is a tunnel whose remote end each packet's route chooses
+
+    @property
+    def bare(self) -> bool:
+        """Whether it carries IP to one neighbour with no header before it, as TUN and PPP do."""
+        return self.bare_type is not None and not self.multipoint
 
     @property
     def port_mac(self) -> bytes | None:
@@ -61,6 +82,12 @@ class Assigned(NamedTuple):
     ifindex: int
     address: IPv4Interface | IPv6Interface
     is_global: bool
+
+
+class Qdisc(NamedTuple):
+    ifindex: int
+    kind: str
+    has_maxrate: bool  # it is fq, with a limit on each flow's rate
 
 
 class _NetdevMessage(genlmsg):  # type: ignore[misc]
@@ -107,6 +134,10 @@ class Netlink:
             if message["family"] in _FAMILIES.values() and not message["flags"] & _IFA_F_TENTATIVE
         ]
 
+    def qdiscs(self) -> list[Qdisc]:
+        """Those of every link, at every depth."""
+        return [_qdisc(message) for message in _dump(lambda _: self.route.get_qdiscs())]
+
     def xdp_features(self) -> dict[int, XdpFeature] | None:
         """What each interface can do now, or None if the kernel cannot say."""
         if self.netdev_group is None:
@@ -137,14 +168,32 @@ def _dump(request: Callable[..., Any]) -> list[Any]:
     raise BlockingIOError("the links and addresses keep changing")
 
 
+def _qdisc(message: Any) -> Qdisc:
+    kind = message.get("TCA_KIND")
+    has_maxrate = kind == "fq" and _fq_maxrate(message.get("TCA_OPTIONS")) != _UNLIMITED
+    return Qdisc(message["index"], kind, has_maxrate)
+
+
+def _fq_maxrate(options: str) -> int:
+    """pyroute2 does not know fq, and gives its attributes in hex."""
+    data = bytes.fromhex(options.replace(":", ""))
+    while data:
+        length, attribute, value = struct.unpack_from("HHI", data)
+        if attribute == _TCA_FQ_FLOW_MAX_RATE:
+            return int(value)
+        data = data[(length + 3) // 4 * 4 :]
+    return _UNLIMITED
+
+
 def _link(message: Any) -> Link:
     ethernet = message["ifi_type"] == _ARPHRD_ETHER
     name = message.get("IFLA_IFNAME")
+    kind = message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND"))
     in_this_namespace = message.get("IFLA_LINK_NETNSID") is None
     return Link(
         index=message["index"],
         name=name if isinstance(name, str) else name.decode(errors="backslashreplace"),
-        kind=message.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")),
+        kind=kind,
         mac=bytes.fromhex(message.get("IFLA_ADDRESS").replace(":", "")) if ethernet else None,
         up=bool(message["flags"] & _IFF_UP),
         carrier=bool(message["flags"] & _IFF_LOWER_UP),
@@ -154,7 +203,16 @@ def _link(message: Any) -> Link:
         mtu=message.get("IFLA_MTU"),
         master=message.get("IFLA_MASTER"),
         parent=message.get("IFLA_LINK") if in_this_namespace else None,
-        qdisc=message.get("IFLA_QDISC") or "noqueue",
         xdp_program=message.get(("IFLA_XDP", "IFLA_XDP_PROG_ID")) or 0,
-        bare=message["ifi_type"] == _ARPHRD_NONE,
+        bare_type=_BARE_TYPES.get(message["ifi_type"]),
+        multipoint=kind in _TUNNEL_KINDS and not _is_one_host(message.get("IFLA_BROADCAST")),
     )
+
+
+def _is_one_host(remote: str) -> bool:
+    """A tunnel reports its remote end as its broadcast address, which pyroute2 may give in hex."""
+    try:
+        address = ip_address(remote)
+    except ValueError:
+        address = ip_address(bytes.fromhex(remote.replace(":", "")))
+    return not (address.is_unspecified or address.is_multicast)

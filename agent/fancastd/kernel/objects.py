@@ -9,19 +9,27 @@ from pathlib import Path
 from typing import Self
 
 from fancastd.kernel import linker, optional_helpers, syscall
+from fancastd.kernel.files import kept_path
 from fancastd.kernel.image import Image
 from fancastd.kernel.layouts import convert
 from fancastd.kernel.maps import Map
 
+_DESCRIPTORS = Path("/proc/self/fd")
+
 _SCHED_CLS = 3
 _XDP = 6
+_RAW_TRACEPOINT = 17
 _XDP_DEVMAP = 33
+# The program accepts frames that span several buffers. Without this flag, a driver drops jumbo
+# frames or refuses a jumbo MTU. Programs that call each other must agree on it.
+_XDP_HAS_FRAGS = 1 << 5
 
 # A word in a program's name says where it runs: its type, attach type and context.
 _HOOKS = {
     "tc": (_SCHED_CLS, 0, "__sk_buff"),
     "xdp": (_XDP, 0, "xdp_md"),
     "egress": (_XDP, _XDP_DEVMAP, "xdp_md"),
+    "trace": (_RAW_TRACEPOINT, 0, "bpf_raw_tracepoint_args"),
 }
 
 
@@ -114,10 +122,26 @@ class Objects:
             undo.pop_all()
         return devices
 
+    def trace(self, tracepoint: str, program: str) -> None:
+        """Runs a program at a tracepoint until untrace(), or until these objects are unpinned."""
+        pin = self._pin_path(f"link-{tracepoint}")
+        if not pin.exists():
+            link = syscall.trace(tracepoint, self.programs[program])
+            try:
+                syscall.pin(link, pin)
+            finally:
+                os.close(link)
+
+    def untrace(self, tracepoint: str) -> None:
+        self._pin_path(f"link-{tracepoint}").unlink(missing_ok=True)
+
+    def _pin_path(self, name: str) -> Path:
+        return kept_path(_DESCRIPTORS, f"{self._directory}/{name}")
+
     def _load_and_pin(self, name: str) -> int:
         fd = self._load_program(name)
         if self._directory is not None:
-            syscall.pin(fd, Path(f"/proc/self/fd/{self._directory}/program-{name}"))
+            syscall.pin(fd, self._pin_path(f"program-{name}"))
         return fd
 
     def _load_program(self, name: str) -> int:
@@ -127,7 +151,8 @@ class Objects:
         for offset, map_name in spec.map_references:
             struct.pack_into("i", code, offset, self.maps[map_name].fd)
         kind, attach_type, context = next(_HOOKS[w] for w in name.split("_") if w in _HOOKS)
-        program = syscall.Program(name, kind, attach_type, bytes(code), self.image.licence)
+        flags = _XDP_HAS_FRAGS if kind == _XDP else 0
+        program = syscall.Program(name, kind, attach_type, bytes(code), self.image.licence, flags)
         if not spec.subprograms:
             return syscall.load_program(program)
 

@@ -1,8 +1,12 @@
-"""bpf(2). bcc has no call for tcx, and can load only what the same process compiled."""
+"""System calls that Python lacks, and above all bpf(2).
+
+bcc has no call for tcx, and can load only what the same process compiled.
+"""
 
 import ctypes
 import os
 import platform
+import socket
 import struct
 from enum import IntEnum
 from pathlib import Path
@@ -32,6 +36,7 @@ class Cmd(IntEnum):
     PROG_GET_FD_BY_ID = 13
     OBJ_GET_INFO_BY_FD = 15
     PROG_QUERY = 16
+    RAW_TRACEPOINT_OPEN = 17
     BTF_LOAD = 18
 
 
@@ -46,6 +51,17 @@ def checked(result: int) -> int:
         code = ctypes.get_errno()
         raise OSError(code, os.strerror(code))
     return result
+
+
+def send_on_link(sock: int, packet: bytes, ifindex: int, ethertype: int, mac: bytes) -> None:
+    """sendto(2) on a packet socket.
+
+    The kernel wants room for the device's own kind of address, even where it uses none. A tunnel
+    over IPv6 has 16 bytes, and Python's sendto() has room for 8.
+    """
+    fields = (socket.AF_PACKET, socket.htons(ethertype), ifindex, len(mac), mac)
+    address = struct.pack("HHi3xB32s", *fields)
+    checked(libc.sendto(sock, packet, ctypes.c_size_t(len(packet)), 0, address, len(address)))
 
 
 def call(command: Cmd, layout: str, *fields: object) -> int:
@@ -75,6 +91,12 @@ def open_pinned(path: Path) -> int:
 
 def open_program(program_id: int) -> int:
     return call(Cmd.PROG_GET_FD_BY_ID, "I", program_id)
+
+
+def trace(tracepoint: str, program: int) -> int:
+    """Runs a program at a tracepoint, for as long as the returned link is open or pinned."""
+    name = ctypes.create_string_buffer(tracepoint.encode())
+    return call(Cmd.RAW_TRACEPOINT_OPEN, "QI", name, program)
 
 
 def info(fd: int, layout: str) -> tuple[int | bytes, ...]:
@@ -117,6 +139,7 @@ class Program(NamedTuple):
     attach_type: int
     code: bytes
     licence: str
+    flags: int = 0
     btf: int = 0
     functions: bytes = b""  # `struct bpf_func_info` records
 
@@ -128,11 +151,12 @@ def load_program(program: Program) -> int:
         for data in (program.code, program.licence.encode(), program.functions)
     )
     before_log = (program.type, len(program.code) // 8, code, licence)
-    after_log = (program.name.encode(), program.attach_type, program.btf, 8, functions)
+    name = program.name.encode()
+    after_log = (program.flags, name, program.attach_type, program.btf, 8, functions)
 
     def load(*log: object) -> int:
         fields = (*before_log, *log, *after_log, len(program.functions) // 8)
-        return call(Cmd.PROG_LOAD, "IIQQ IIQ 8x15sx4xI IIQI", *fields)
+        return call(Cmd.PROG_LOAD, "IIQQ IIQ 4xI15sx4xI IIQI", *fields)
 
     try:
         return load(0, 0, 0)
