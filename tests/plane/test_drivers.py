@@ -43,6 +43,13 @@ def bed(make_module_lab):
     return Testbed(lab, "xdp")
 
 
+@pytest.fixture(scope="module")
+def squeezer():
+    image = compile_image(Path(__file__).with_name("little_headroom.c"))
+    with contextlib.closing(Objects.load(image)) as objects:
+        yield objects
+
+
 @contextlib.contextmanager
 def datapath_of(bed, datapath):
     routers.reconfigure(bed.agent, datapath=datapath)
@@ -58,8 +65,12 @@ def extra_port(bed, options="type veth peer name peer"):
     try:
         yield
     finally:
-        routers.ip(bed.lab, "r", "link del dev to-x")
-        wait_until(lambda: not routers.interface_status(bed.lab, "r", "to-x"), "to-x to go")
+        remove_port(bed, "to-x")
+
+
+def remove_port(bed, name):
+    routers.ip(bed.lab, "r", f"link del dev {name}")
+    wait_until(lambda: not routers.interface_status(bed.lab, "r", name), f"{name} to go")
 
 
 def send_burst(bed):
@@ -68,13 +79,12 @@ def send_burst(bed):
     Returns the numbers of the datagrams that each member got, and what the router counted.
     """
     with contextlib.ExitStack() as stack:
-        members = [Receiver(bed.lab, "a", 6000 + n) for n in range(MEMBERS)]
-        for member in members:
-            stack.enter_context(member.socket)
-        entries = [
-            router(ROUTER),
-            *(receiver(str(m.endpoint.address), m.endpoint.port) for m in members),
-        ]
+        members, entries = [], [router(ROUTER)]
+        for n in range(1, MEMBERS + 1):
+            routers.ip(bed.lab, "a", f"address replace 2001:db8:a::b:{n} dev lo nodad")
+            members.append(Receiver(bed.lab, "a", 6000 + n))
+            stack.enter_context(members[-1].socket)
+            entries.append(receiver(f"2001:db8:a::b:{n}", 6000 + n))
         packets = [data(entries, payload=numbered(n, 1316)) for n in range(BURST)]
         wait_until(lambda: not bed.inject(packets[0], MEMBERS).names("handovers"), "a device map")
         for member in members:
@@ -187,31 +197,41 @@ def test_what_xdp_would_bypass_makes_copies_leave_by_tc(bed, commands, note):
         assert routers.wait_for_interface(bed.lab, "r", "to-x", egress="tc")["notes"] == [note]
 
 
-def test_a_refused_attach_is_tried_again_only_after_a_change_or_a_reload(bed):
-    """veth refuses XDP while its peer has more queues to send from than it has to receive on."""
+def test_a_refused_attach_is_tried_again_only_after_a_change_or_a_reload(bed, squeezer):
+    """The kernel refuses XDP on a device while one that is stacked on it has a program."""
 
-    def with_peers_queues(count):
-        with bed.lab.inside("r"):
-            routers.run(f"ethtool -L peer tx {count}")
+    def add_port_that_refuses():
+        routers.ip(
+            bed.lab,
+            "r",
+            "link add name unnamed type veth peer name peer",
+            "link add name stacked link unnamed type macvlan",
+        )
+        with bed.lab.inside("r"), contextlib.closing(Netlink()) as netlink:
+            generic = [("IFLA_XDP_FD", squeezer.programs["xdp_squeeze"]), ("IFLA_XDP_FLAGS", 2)]
+            netlink.route.link(
+                "set", index=link_of(netlink, "stacked").index, xdp={"attrs": generic}
+            )
+        routers.ip(bed.lab, "r", "link set dev unnamed name to-x")
 
     def look_again():
         """The agent looks at every port when any link changes."""
         routers.ip(bed.lab, "r", "link add name to-y type bridge")
         wait_until(lambda: routers.interface_status(bed.lab, "r", "to-y"), "to-y to come")
-        routers.ip(bed.lab, "r", "link del dev to-y")
-        wait_until(lambda: not routers.interface_status(bed.lab, "r", "to-y"), "to-y to go")
+        remove_port(bed, "to-y")
         return routers.interface_status(bed.lab, "r", "to-x")
 
     for change in (
         lambda: routers.ip(bed.lab, "r", "link set dev to-x mtu 1400"),
         lambda: routers.hang_up(bed.agent, "reloaded"),
     ):
-        with extra_port(bed, "numrxqueues 1 type veth peer peer numtxqueues 2"):
-            assert look_again()["notes"][0].startswith("the driver refused XDP: ")
-            with_peers_queues(1)  # so an attempt would succeed
-            assert look_again()["ingress"] == "tc"
-            change()
-            routers.wait_for_interface(bed.lab, "r", "to-x", ingress="xdp")
+        add_port_that_refuses()
+        assert look_again()["notes"][1].startswith("the driver refused XDP: ")
+        routers.ip(bed.lab, "r", "link del dev stacked")  # so an attempt would succeed
+        assert look_again()["ingress"] == "tc"
+        change()
+        routers.wait_for_interface(bed.lab, "r", "to-x", ingress="xdp")
+        remove_port(bed, "to-x")
 
 
 def test_a_driver_with_no_xdp_is_not_asked(bed):
@@ -267,13 +287,11 @@ def test_a_virtual_function_is_not_served_though_a_pattern_names_it(bed):
     )
 
 
-def test_a_frame_with_no_headroom_to_grow_into_is_served_by_tc(make_lab):
+def test_a_frame_with_no_headroom_to_grow_into_is_served_by_tc(make_lab, squeezer):
     """OASIS's header grows on the way to r2, which is told the prefixes that lie behind it."""
     chain = [["s", "r0"], ["r0", "r1"], ["r1", "r2"], ["r2", "e"]]
     lab = make_lab(protocol="oasis", routers=["r0", "r1", "r2"], hosts=["s", "e"], links=chain)
-    squeezer = Objects.load(compile_image(Path(__file__).with_name("little_headroom.c")))
     with (
-        contextlib.closing(squeezer),
         contextlib.closing(lab.agent("r1").state.live()) as generation,
         open_stream(lab, "oasis", "s", ["e"]) as stream,
         routers.paused(lab.agent("r1")),

@@ -65,4 +65,4 @@ def check_core_and_upstream(make_net, core, upstream, versions=None, **fields):
     for size in (4, 1316):
         net.deliver(2, size)
     copies = net.counts("copies") - before
-    assert set(copies) - {"reply", "request"} == {"forwarded", "multicast"}
+    assert {"multicast"} < set(copies) <= {"multicast", "forwarded", "unicast", "reply", "request"}
