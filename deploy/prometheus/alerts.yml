@@ -25,7 +25,7 @@ groups:
       - alert: FancastLosingPackets
         expr: >-
           sum by (instance, outcome) (rate(fancast_copies_total{outcome=~
-          "send_failed|no_route|too_big|unknown_router|dead_end|policy_denied|rate_limited"}[5m])) > 1
+          "send_failed|driver_refused|no_route|too_big|unknown_router|dead_end|policy_denied|rate_limited"}[5m])) > 1
           or sum by (instance, outcome) (rate(fancast_packets_total{outcome=~
           "queue_full|internal_error"}[5m])) > 1
         for: 5m
