@@ -40,6 +40,10 @@ def send_bursts(net, stream, held_back, is_over):
     return total
 
 
+def lan_port(net):
+    return next(name for name in net.lab.node("r1")["interfaces"] if name != "to-r0")
+
+
 def account(stream):
     expected = range(stream.first, len(stream.sent_at))
     return sum((Counter(m.account(expected)._asdict()) for m in stream.members.values()), Counter())
@@ -48,6 +52,8 @@ def account(stream):
 def test_bursts_arrive_whole_by_default_and_xdp_counts_what_it_loses(make_net, monkeypatch):
     nics.use_cables(monkeypatch, CORE, LAN)
     net = make_net("auto", **NETWORK, **PATIENT)
+    # On an emulated CPU a burst queues for so long that Debian's default, fq_codel, drops from it.
+    routers.run_tc(net.lab, "r1", f"qdisc replace dev {lan_port(net)} root pfifo_fast")
     net.open(members=MEMBERS)
     net.settle()
     net.deliver(1, VIDEO)

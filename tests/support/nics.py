@@ -5,6 +5,7 @@ sends in bursts.
 """
 
 import contextlib
+import os
 
 from fancastd.kernel.netlink import Netlink
 from fanlab import netns
@@ -18,6 +19,7 @@ def use_cables(monkeypatch, *links):
 
     The second end of the cable goes to the link's other node, or on a LAN to its bridge.
     """
+    assert os.environ.get("FANCAST_GUEST"), "this reloads virtio_net: run it by scripts/test-kernel"
     raise_ends = Wiring.raise_ends
 
     def plug_in_first(wiring, ends):
