@@ -13,10 +13,10 @@ from fancast.errors import FancastError
 from fancastd import privileges
 from fancastd.config import Config
 from fancastd.devices import LOOP_IN, LOOP_OUT, is_loop
-from fancastd.drivers import datapath_obstacle
+from fancastd.drivers import Drivers, datapath_obstacle
 from fancastd.edge.edge import Edge
 from fancastd.kernel import compiler, machine
-from fancastd.kernel.netlink import Link, Netlink, XdpFeature
+from fancastd.kernel.netlink import Link, Netlink
 from fancastd.kernel.objects import Objects
 from fancastd.listeners import require_port
 from fancastd.needs import of_router
@@ -53,12 +53,12 @@ def examine(config: Config, *, verify: bool = False) -> Report:
     ]
     with contextlib.closing(Netlink()) as netlink:
         links = [link for link in netlink.links() if not is_loop(link)]
-        features = netlink.xdp_features()
+        drivers = Drivers(netlink)
         view = Router.view(config, links, netlink.addresses(), lambda v: _name_in_use(state, v))
+        for link in links:  # here, since `drivers` asks netlink about each port's filters
+            if config.names(link.name) and not link.loopback:
+                found += _port(config, link, links, drivers)
     for link in links:
-        if config.names(link.name) and not link.loopback:
-            own = None if features is None else features.get(link.index, XdpFeature(0))
-            found += _port(config, link, links, own)
         if config.needs_loop and link.name in (LOOP_IN, LOOP_OUT):
             found.append(
                 Finding(link.name, "fault", "the agent needs this name: rename the device")
@@ -123,9 +123,7 @@ def _verify(config: Config) -> str:
     return f"the kernel accepts all {len(names)}"
 
 
-def _port(
-    config: Config, link: Link, links: list[Link], features: XdpFeature | None
-) -> Iterator[Finding]:
+def _port(config: Config, link: Link, links: list[Link], drivers: Drivers) -> Iterator[Finding]:
     if reason := obstacle(link, links):
         yield Finding(link.name, "fault", reason)
         return
@@ -136,19 +134,7 @@ def _port(
         yield Finding(link.name, "ok", "TC serves it")
     elif config.datapath == "auto":
         yield Finding(link.name, "ok", f"TC serves it; {datapath_obstacle(config)}")
-    elif reason := xdp_obstacle(link, links) or _lack(link, features):
+    elif reason := xdp_obstacle(link, links) or drivers.forecast(link):
         yield Finding(link.name, "note", reason)
     else:
         yield Finding(link.name, "ok", "XDP serves it")
-
-
-def _lack(link: Link, features: XdpFeature | None) -> str | None:
-    if features is None:
-        return "this kernel cannot say if it has XDP: see 'fancastd show' once the agent runs"
-    if XdpFeature.REDIRECT not in features:
-        return "its driver has no XDP, so TC serves it"
-    if XdpFeature.TRANSMIT in features:
-        return None
-    if link.kind == "veth":
-        return "TC sends on it, unless its peer has GRO: ethtool -K PEER gro on"
-    return "TC sends on it, unless its driver takes XDP frames once a program is attached"

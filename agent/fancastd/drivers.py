@@ -26,7 +26,7 @@ def datapath_obstacle(config: Config) -> str | None:
 
 
 class Drivers:
-    """The drivers and qdiscs as they are at one moment."""
+    """The drivers, qdiscs and egress filters as they are at one moment."""
 
     def __init__(self, netlink: Netlink) -> None:
         self._netlink = netlink
@@ -40,16 +40,43 @@ class Drivers:
         """Attaching would succeed in some of these cases, and the driver would then drop frames."""
         if self._has(link, XdpFeature.REDIRECT) is False:
             return "its driver has no XDP that can redirect frames"
-        # veth has had multi-buffer XDP for longer than the kernel has been able to say so.
-        takes_jumbo = link.kind == "veth" or self._has(link, XdpFeature.MULTI_BUFFER)
-        if link.mtu > ONE_BUFFER_MTU and not takes_jumbo:
-            return (
-                f"its driver may drop jumbo frames on XDP, which needs MTU {ONE_BUFFER_MTU} or less"
-            )
-        return None
+        return self._jumbo_obstacle(link)
 
     def egress_obstacle(self, link: Link, *, is_attached: bool) -> str | None:
         """Many drivers send XDP frames only while they have an XDP program attached."""
+        if bypassed := self._bypassed(link):
+            return bypassed
+        transmits = self._has(link, XdpFeature.TRANSMIT)
+        if transmits is None and not is_attached:
+            return "this kernel cannot say if it takes XDP frames"
+        if transmits is False:
+            fix = ": switch GRO on at its peer" if link.kind == "veth" else ""
+            return f"it does not take XDP frames{fix}"
+        return None
+
+    def forecast(self, link: Link) -> str | None:
+        """What may keep XDP from a port in either direction, as far as shows before attaching."""
+        if self._has(link, XdpFeature.REDIRECT) is False:
+            return "its driver has no XDP, so TC serves it"
+        if reason := self._jumbo_obstacle(link) or self._bypassed(link):
+            return reason
+        transmits = self._has(link, XdpFeature.TRANSMIT)
+        if transmits is None:
+            return "this kernel cannot say if it has XDP: see 'fancastd show' once the agent runs"
+        if transmits:
+            return None
+        if link.kind == "veth":
+            return "TC sends on it, unless its peer has GRO: ethtool -K PEER gro on"
+        return "TC sends on it, unless its driver takes XDP frames once a program is attached"
+
+    def _jumbo_obstacle(self, link: Link) -> str | None:
+        # veth has had multi-buffer XDP for longer than the kernel has been able to say so.
+        takes_jumbo = link.kind == "veth" or self._has(link, XdpFeature.MULTI_BUFFER)
+        if link.mtu <= ONE_BUFFER_MTU or takes_jumbo:
+            return None
+        return f"its driver may drop jumbo frames on XDP, which needs MTU {ONE_BUFFER_MTU} or less"
+
+    def _bypassed(self, link: Link) -> str | None:
         qdiscs = [qdisc for qdisc in self._qdiscs if qdisc.ifindex == link.index]
         for qdisc in qdiscs:
             if qdisc.kind not in _DEFAULT_QDISCS or qdisc.has_maxrate:
@@ -57,12 +84,6 @@ class Drivers:
         has_clsact = any(qdisc.kind == "clsact" for qdisc in qdiscs)
         if has_egress_filters(self._netlink, link, has_clsact=has_clsact):
             return "XDP would bypass its egress filters"
-        transmits = self._has(link, XdpFeature.TRANSMIT)
-        if transmits is None and not is_attached:
-            return "this kernel cannot say if it takes XDP frames"
-        if transmits is False:
-            fix = ": switch GRO on at its peer" if link.kind == "veth" else ""
-            return f"it does not take XDP frames{fix}"
         return None
 
     def _has(self, link: Link, feature: XdpFeature) -> bool | None:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from fancastd import ports
+from fancastd import checkup, ports
+from fancastd.config import read_config
 from fancastd.kernel.compiler import compile_image
 from fancastd.kernel.hooks import Xdp
 from fancastd.kernel.netlink import Netlink
@@ -195,6 +196,9 @@ def test_what_xdp_would_bypass_makes_copies_leave_by_tc(bed, commands, note):
             routers.run_tc(bed.lab, "r", command)
         routers.hang_up(bed.agent, "reloaded")
         assert routers.wait_for_interface(bed.lab, "r", "to-x", egress="tc")["notes"] == [note]
+        with bed.lab.inside("r"):
+            findings = checkup.examine(read_config(str(bed.agent.config_path))).findings
+        assert ("to-x", "note", note) in findings
 
 
 def test_a_refused_attach_is_tried_again_only_after_a_change_or_a_reload(bed, squeezer):
