@@ -10,6 +10,7 @@ import pytest
 
 from fancast.errors import FancastError
 from fancastd.drivers import ONE_BUFFER_MTU
+from fanlab import netns
 from fanlab.streams import open_stream
 from fanlab.waiting import wait_until
 from support import nics, routers
@@ -25,7 +26,7 @@ NETWORK = {"routers": CORE, "hosts": ["s", *MEMBERS], "links": [["s", "r0"], COR
 
 def send_bursts(net, stream, held_back, is_over):
     """Returns the members' accounts, summed."""
-    stream.first = len(stream.sent_at)
+    stream.first, before = len(stream.sent_at), net.counts("copies")
     for _ in range(BURSTS):
         with held_back(), net.replicating():
             stream.send(BURST, VIDEO)
@@ -33,15 +34,25 @@ def send_bursts(net, stream, held_back, is_over):
             wait_until(is_over, "the burst to arrive", 2)
     total = account(stream)
     due = BURSTS * BURST * len(MEMBERS)
-    where = (
-        f"{net.kind}, IPv{stream.version}, {routers.read_config(net.lab.agent('r1'))['datapath']}"
-    )
-    print(f"\n{where}: {due - total['lost']:,} of {due:,} arrived")
+    datapath = routers.read_config(net.lab.agent("r1"))["datapath"]
+    print(f"\n{net.kind}, IPv{stream.version}, {datapath}: {due - total['lost']:,} of {due:,}")
+    print("faults:", dict(total), "copies:", dict(net.counts("copies") - before))
     return total
 
 
-def lan_port(net):
-    return next(name for name in net.lab.node("r1")["interfaces"] if name != "to-r0")
+def allow_for_emulation(lab):
+    """A burst takes seconds on an emulated CPU.
+
+    Debian's default qdisc, fq_codel, drops from a queue that stands so long. And a neighbour's
+    answer that waits behind the burst comes so late that the kernel forgets the neighbour.
+    """
+    for node in CORE:
+        for port in lab.node(node)["interfaces"]:
+            names = (f"ipv{version}/neigh/{port}/base_reachable_time_ms" for version in (4, 6))
+            netns.sysctl(lab.namespace(node), dict.fromkeys(names, 7_200_000))
+            if node == "r1":
+                routers.run_tc(lab, node, f"qdisc replace dev {port} root pfifo_fast")
+        routers.ip(lab, node, "neighbour flush all")
 
 
 def account(stream):
@@ -52,31 +63,35 @@ def account(stream):
 def test_bursts_arrive_whole_by_default_and_xdp_counts_what_it_loses(make_net, monkeypatch):
     nics.use_cables(monkeypatch, CORE, LAN)
     net = make_net("auto", **NETWORK, **PATIENT)
-    # On an emulated CPU a burst queues for so long that Debian's default, fq_codel, drops from it.
-    routers.run_tc(net.lab, "r1", f"qdisc replace dev {lan_port(net)} root pfifo_fast")
+    allow_for_emulation(net.lab)
     net.open(members=MEMBERS)
     net.settle()
     net.deliver(1, VIDEO)
     with nics.plugged(net.lab, "r0", "to-r1") as held_back:
-        for stream in net.streams:
-            assert not send_bursts(net, stream, held_back, lambda s=stream: not account(s))
+        totals = [
+            send_bursts(net, stream, held_back, lambda s=stream: not account(s)["lost"])
+            for stream in net.streams
+        ]
+        if net.kind == "meadcast":  # the protocols all share the code that sends on XDP
+            check_xdp(net, net.streams[0], held_back)
+    assert not any(totals)
 
-        routers.reconfigure(net.lab.agent("r1"), datapath="xdp")
-        stream = net.streams[0]
 
-        def is_on_xdp():
-            stream.settle(VIDEO)
-            return net.counts("copies", "xdp", ["r1"]).total()
+def check_xdp(net, stream, held_back):
+    def is_on_xdp():
+        stream.settle(VIDEO)
+        return net.counts("copies", "xdp", ["r1"]).total()
 
-        wait_until(is_on_xdp, "r1 to use XDP")
-        before = net.counts("copies")["driver_refused"]
+    def refused():
+        return net.counts("copies", "xdp", ["r1"])["driver_refused"]
 
-        def is_lost_as_counted():
-            return account(stream)["lost"] == net.counts("copies")["driver_refused"] - before
-
-        total = send_bursts(net, stream, held_back, is_lost_as_counted)
-        assert is_lost_as_counted(), net.counts("copies")
-        assert set(total) <= {"lost"}
+    routers.reconfigure(net.lab.agent("r1"), datapath="xdp")
+    wait_until(is_on_xdp, "r1 to use XDP")
+    before = refused()
+    total = send_bursts(
+        net, stream, held_back, lambda: account(stream)["lost"] == refused() - before
+    )
+    assert total == Counter(lost=refused() - before)
 
 
 @pytest.mark.parametrize("datapath", ["auto", "xdp"])
