@@ -3,15 +3,9 @@
 Each function returns the reason why TC must serve instead, or None. docs/drivers.md explains them.
 """
 
-import mmap
-
 from fancastd.config import Config
-from fancastd.kernel.hooks import has_egress_filters
+from fancastd.kernel.hooks import ONE_BUFFER_MTU, has_egress_filters
 from fancastd.kernel.netlink import Link, Netlink, XdpFeature
-
-# The largest MTU whose frames fit one page, beside XDP's headroom (256 bytes), the kernel's own
-# record (320), virtio-net's header (12) and an Ethernet header with a VLAN tag (18).
-ONE_BUFFER_MTU = mmap.PAGESIZE - 256 - 320 - 12 - 18
 
 # XDP frames bypass the qdiscs, which matters only where an operator chose one. The last two are
 # no queues, but places for filters.

@@ -9,7 +9,7 @@ from collections import Counter
 import pytest
 
 from fancast.errors import FancastError
-from fancastd.drivers import ONE_BUFFER_MTU
+from fancastd.kernel.hooks import ONE_BUFFER_MTU
 from fanlab import netns
 from fanlab.streams import open_stream
 from fanlab.waiting import wait_until

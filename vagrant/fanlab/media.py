@@ -77,8 +77,8 @@ def build(kind: str, number: int, ends: Sequence[End], mtu: int, switch: str) ->
     underlay = [first, first + 1]
     for side, end in enumerate(ends):
         netns.sysctl(end.namespace, {f"ipv6/conf/{wire}/disable_ipv6": int(first.version == 4)})
-        names = {"wire": wire, "name": end.name, "near": underlay[side], "far": underlay[1 - side]}
-        names |= {"mtu": mtu, "side": side + 1, "key": number + 1}
+        names: dict[str, object] = {"near": underlay[side], "far": underlay[1 - side]}
+        names |= {"wire": wire, "name": end.name, "mtu": mtu, "side": side + 1, "key": number + 1}
         commands = [each.format(**names) for each in _commands(kind, first)]
         netns.ip(end.namespace, [*commands, f"link set dev {wire} up"])
     if kind == "wireguard":

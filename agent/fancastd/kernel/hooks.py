@@ -5,6 +5,7 @@ No attachment is a BPF link, so none depends on a process or a pin. Ours are kno
 
 import contextlib
 import errno
+import mmap
 import os
 from collections.abc import Collection, Iterable, Iterator
 
@@ -15,6 +16,9 @@ from fancastd.kernel.netlink import Link, Netlink
 from fancastd.kernel.syscall import Cmd
 
 OUR_PREFIX = "fancast_"
+# The largest MTU whose frames fit one page, beside XDP's headroom (256 bytes), the kernel's own
+# record (320), virtio-net's header (12) and an Ethernet header with a VLAN tag (18).
+ONE_BUFFER_MTU = mmap.PAGESIZE - 256 - 320 - 12 - 18
 
 _TCX_INGRESS, _TCX_EGRESS = 46, 47
 _REPLACE = 1 << 2
@@ -183,8 +187,24 @@ class Xdp:
             _refused_as("cannot remove the XDP program"),
         ):
             if old is not None:
-                self._swap(link, old, -1)
+                self._remove(link, old)
             return old is not None
+
+    def _remove(self, link: Link, old: int) -> None:
+        """On Linux 6.1, virtio-net gives up its program only at an MTU at which it could take one.
+
+        Meanwhile it drops jumbo frames, so lowering the MTU for an instant loses nothing more.
+        """
+        try:
+            self._swap(link, old, -1)
+        except NetlinkError as error:
+            if error.code != errno.EINVAL or link.mtu <= ONE_BUFFER_MTU:
+                raise
+            self._route.link("set", index=link.index, mtu=ONE_BUFFER_MTU)
+            try:
+                self._swap(link, old, -1)
+            finally:
+                self._route.link("set", index=link.index, mtu=link.mtu)
 
     def _swap(self, link: Link, old: int | None, new: int) -> None:
         flags = _XDP_NATIVE | (_XDP_IF_NONE if old is None else _XDP_REPLACE)
