@@ -56,8 +56,13 @@ def allow_for_emulation(lab):
 
 
 def account(stream):
+    """Order is left out: QEMU's hub reorders any frames that find the receiving ring full.
+
+    tests/plane/test_drivers.py checks the order of a burst.
+    """
     expected = range(stream.first, len(stream.sent_at))
-    return sum((Counter(m.account(expected)._asdict()) for m in stream.members.values()), Counter())
+    accounts = (m.account(expected)._replace(reordered=0) for m in stream.members.values())
+    return sum((Counter(each._asdict()) for each in accounts), Counter())
 
 
 def test_bursts_arrive_whole_by_default_and_xdp_counts_what_it_loses(make_net, monkeypatch):
