@@ -56,10 +56,11 @@ def check_protected(net, stream, members):
 def test_a_senders_datagrams_take_the_tunnel_that_its_unicast_takes(make_net):
     net = make_net("xdp", **WATCHED)
     (stream,) = net.open(members=MEMBERS, versions=[6])
-    net.settle()
     with esp(net.lab, *(f"src {{s}} dst {{{node}}}" for node in BEHIND_R1)):
         policy.wait_until_read(net.lab, "r0", ipsec_policies=3)
         check_protected(net, stream, MEMBERS)
+    if net.kind != "source-multicast":  # whose sender has gone over to unicast for those three
+        assert net.counts("copies", nodes=["r0"])["kernel_policy"] >= 30
 
 
 @pytest.mark.parametrize("kind", NATIVE, scope="module")
