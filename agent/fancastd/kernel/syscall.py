@@ -16,7 +16,7 @@ from fancast.errors import FancastError
 
 _NUMBERS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
 _ATTR_BYTES = 160
-_LOG_BYTES = 2**20
+_LOG_BYTES = 2**25  # before Linux 6.4, a log that overflows loses its end, which has the cause
 
 libc = ctypes.CDLL(None, use_errno=True)
 
