@@ -22,7 +22,8 @@ def test_a_tunnel_for_ipv4_serves_as_a_proxys_upstream(make_net, medium):
 
 def test_every_protocol_delivers_over_ip6gre(make_net):
     """It is the hardest case: its addresses are 16 bytes long, and the kernel strips no header."""
-    media.check(make_net, "ip6gre", **PATIENT)
+    # With one spoke, no two receivers would share a link, and Xcast would forward no list.
+    media.check(make_net, "ip6gre", "ip6gre", **PATIENT)
 
 
 def test_a_tunnel_with_no_fixed_remote_end_says_why_it_is_not_served(make_lab):

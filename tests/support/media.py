@@ -65,4 +65,7 @@ def check_core_and_upstream(make_net, core, upstream, versions=None, **fields):
     for size in (4, 1316):
         net.deliver(2, size)
     copies = net.counts("copies") - before
-    assert {"multicast"} < set(copies) <= {"multicast", "forwarded", "unicast", "reply", "request"}
+    sent = {"multicast", "forwarded", "unicast", "reply", "request"}
+    if upstream.startswith("vti"):  # its policies choose by a mark, which only the kernel sees
+        sent.add("kernel_policy")
+    assert {"multicast"} < set(copies) <= sent
