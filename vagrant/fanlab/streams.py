@@ -232,6 +232,12 @@ class Native(Stream):
         self.socket = self._open_socket()
         self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 64)
         self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 64)
+        # IPv6 would pick any device, such as the wire beneath a tunnel that is the host's link.
+        interface, *others = lab.node(source)["interfaces"]
+        if not others:
+            with lab.inside(source):
+                index = socket.if_nametoindex(interface)
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
 
     @property
     def destination(self) -> Endpoint:
