@@ -279,8 +279,13 @@ def test_we_query_yield_to_a_lower_address_and_take_over_when_it_vanishes(make_x
 
     wait_until(tap.read, "a query")
     assert tap.read()[0] == xspec.query("198.18.0.2", code=2, interval=1)
-    bed.tell("s", xspec.query(IPV4.sender, code=2, interval=1))
-    assert querier() == IPV4.sender
+
+    def has_yielded():
+        """The other querier repeats itself, since the agent forgets it after two seconds."""
+        bed.tell("s", xspec.query(IPV4.sender, code=2, interval=1))
+        return querier() == IPV4.sender
+
+    wait_until(has_yielded, "the other querier to win")
     tap.clear()
     wait_until(tap.read, "our next query")
     wait_until(lambda: querier() == "198.18.0.2", "the election")

@@ -238,7 +238,8 @@ def test_other_programs_work_beside_ours_whichever_came_first(net):
                 syscall.call(syscall.Cmd.PROG_ATTACH, "4I", *where, flags)
         order = {port: names[-2:] for port, names in routers.attached(lab, "r1").items()}
         assert order["to-r0"] == order["to-r2"][::-1] == ["tc_sink", "fancast_tc"]
-        routers.hang_up(agent, "another TC program runs first")
+        routers.hang_up(agent, "reloaded")  # it may have noticed by itself before that
+        assert "another TC program runs first" in agent.log_path.read_text()
         both_work()
         agent.detach()
         other.attach("xdp_sink", lab.namespace("r1"), ["to-r0"])
