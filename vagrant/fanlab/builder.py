@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from fancast.ccsm.api import UnreachableError
 from fancastd.kernel.compiler import compile_image
 from fanlab import frr
 from fanlab.agent import Agent
@@ -96,10 +97,14 @@ def _wait_for_reports(lab: Lab, mmc: Mmc) -> None:
             (router["state"], router["links"]) == ("live", len({a["router"] for a in adjacent}))
         )
 
+    def all_are_known() -> bool:
+        try:
+            return all(map(is_known, operator.status()["routers"]))
+        except UnreachableError:  # on a busy machine, the agents' first reports keep it waiting
+            return False
+
     with lab.inside(mmc.node), mmc.operator() as operator:
-        wait_until(
-            lambda: all(map(is_known, operator.status()["routers"])), "the routers' reports", 30
-        )
+        wait_until(all_are_known, "the routers' reports", 30)
 
 
 def _start_agents(
