@@ -19,10 +19,16 @@ def spawn(namespace: str, arguments: list[str], log: Path) -> int:
     nursery = _nursery()
     assert nursery.stdin
     assert nursery.stdout
-    print(json.dumps([namespace, arguments, str(log)]), file=nursery.stdin, flush=True)
-    if not (pid := nursery.stdout.readline()):
+    try:
+        print(json.dumps([namespace, arguments, str(log)]), file=nursery.stdin, flush=True)
+        if not (pid := nursery.stdout.readline()):
+            raise FancastError("the process that starts the agents has ended")
+    except BaseException:
+        # After an interrupt, it could otherwise start the agent behind the lab's clean-up.
+        nursery.kill()
+        nursery.wait()
         _nursery.cache_clear()
-        raise FancastError("the process that starts the agents has ended")
+        raise
     return int(pid)
 
 
