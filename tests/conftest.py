@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import os
+import re
 import subprocess
 
 import pytest
@@ -34,6 +35,16 @@ IS_ROOT = os.geteuid() == 0
 CLONE_NEWNS = 0x20000
 _numbers = itertools.count()
 
+# These long cases run only with --all. The usual run keeps another case of each test.
+_SLOW_CASES = re.compile(
+    r"test_a_group_of_100_000\[ipv6"
+    r"|test_an_installed_copy_runs_the_demo\[git"
+    r"|test_random_topologies\[tc-[1-9]|test_random_topologies\[xdp-[2-9]"
+    r"|plane/test_(xcast_)?model\.py.*\btc\b"
+    r"|plane/test_reverse_path\.py.*\btc\b"
+    r"|test_kernel_policy\.py.*\[(xcast|source-multicast)-(address|source-port|out-udp|block)"
+)
+
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="the slow tests too")
@@ -60,7 +71,8 @@ def pytest_collection_modifyitems(config, items):
         return is_on_tc and case.get("kind") in set(KINDS) - {"source-multicast", "xcast+"}
 
     def is_left_out(item):
-        return is_a_repeat(item) or item.get_closest_marker("slow")
+        is_slow = item.get_closest_marker("slow") or _SLOW_CASES.search(item.nodeid)
+        return is_a_repeat(item) or is_slow
 
     if not config.getoption("all"):
         config.hook.pytest_deselected(items=list(filter(is_left_out, items)))

@@ -36,6 +36,7 @@ def test_each_peer_delivers_or_says_why_it_cannot_run():
     assert ("smcroute" in report["ns_per_copy"]) != ("smcroute" in report["missing"])
 
 
+@pytest.mark.slow
 def test_the_sweeps_deliver_at_their_far_ends(monkeypatch, tmp_path):
     monkeypatch.setattr(sweep, "FAN_OUTS", (256, 1024))
     monkeypatch.setattr(sweep, "GROUPS", (300,))
